@@ -1,0 +1,73 @@
+"""Classical image denoisers as fast, differentiable PyTorch layers.
+
+Names are loaded on first use, so that importing the package, as `--help` does, does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from torchdenoise.registry import METHODS as _METHODS
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ("evaluation", "files", "noise", "patches", "train")
+_MODULE_OF = {
+    "Denoiser": "denoiser",
+    "create": "registry",
+    "list_methods": "registry",
+    "estimate_sigma": "noise.white",
+    "use_backend": "kernels.backend",
+    "denoise": "arrays",
+    **{method.class_name: f"methods.{method.module}" for method in _METHODS.values()},
+}
+
+if TYPE_CHECKING:
+    from torchdenoise import evaluation as evaluation
+    from torchdenoise import files as files
+    from torchdenoise import noise as noise
+    from torchdenoise import patches as patches
+    from torchdenoise import train as train
+    from torchdenoise.arrays import denoise as denoise
+    from torchdenoise.denoiser import Denoiser as Denoiser
+    from torchdenoise.kernels.backend import use_backend as use_backend
+    from torchdenoise.methods.averaging.adaptive_nl_means import AdaptiveNLMeans as AdaptiveNLMeans
+    from torchdenoise.methods.averaging.bilateral import Bilateral as Bilateral
+    from torchdenoise.methods.averaging.iterated_nl_means import IteratedNLMeans as IteratedNLMeans
+    from torchdenoise.methods.averaging.nl_means import NLMeans as NLMeans
+    from torchdenoise.methods.averaging.nonlocal_tv import NonlocalTV as NonlocalTV
+    from torchdenoise.methods.averaging.yaroslavsky import Yaroslavsky as Yaroslavsky
+    from torchdenoise.methods.blind.noise_clinic import NoiseClinic as NoiseClinic
+    from torchdenoise.methods.grouping.bm3d import BM3D as BM3D
+    from torchdenoise.methods.grouping.low_rank import LowRank as LowRank
+    from torchdenoise.methods.grouping.nl_bayes import NLBayes as NLBayes
+    from torchdenoise.methods.learned.epll import EPLL as EPLL
+    from torchdenoise.methods.learned.global_mmse import GlobalMMSE as GlobalMMSE
+    from torchdenoise.methods.learned.mlp import MLPDenoiser as MLPDenoiser
+    from torchdenoise.methods.smoothing.anisotropic import Anisotropic as Anisotropic
+    from torchdenoise.methods.smoothing.curvature_motion import CurvatureMotion as CurvatureMotion
+    from torchdenoise.methods.smoothing.gaussian import Gaussian as Gaussian
+    from torchdenoise.methods.smoothing.median import Median as Median
+    from torchdenoise.methods.smoothing.perona_malik import PeronaMalik as PeronaMalik
+    from torchdenoise.methods.smoothing.tv import TotalVariation as TotalVariation
+    from torchdenoise.methods.transform.bls_gsm import BLSGSM as BLSGSM
+    from torchdenoise.methods.transform.dct import DCT as DCT
+    from torchdenoise.methods.transform.dual_domain import DualDomain as DualDomain
+    from torchdenoise.methods.transform.fourier_wiener import FourierWiener as FourierWiener
+    from torchdenoise.methods.transform.ksvd import KSVD as KSVD
+    from torchdenoise.methods.transform.wavelet import Wavelet as Wavelet
+    from torchdenoise.noise.white import estimate_sigma as estimate_sigma
+    from torchdenoise.registry import create as create
+    from torchdenoise.registry import list_methods as list_methods
+else:
+    __all__ = sorted(_MODULE_OF)
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBPACKAGES:
+            return import_module(f"{__name__}.{name}")
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted([*_MODULE_OF, *_SUBPACKAGES, "__version__"])

@@ -1,0 +1,155 @@
+"""The base class: the contract that every layer keeps, written once."""
+
+import inspect
+import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, noise_units
+from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, check_sigma, is_map
+from torchdenoise.kernels.backend import known_true
+from torchdenoise.noise.white import estimate_sigma
+from torchdenoise.options import positive
+
+_TYPICAL_LEVEL = 25.0
+_LOG_STRENGTH_LIMIT = math.log(1e4)
+_FIXED_POINT = 2.0**52
+
+
+class Denoiser(nn.Module):
+    """A denoiser as a layer: `layer(x, sigma=None)`.
+
+    The base class deals with shapes, dtypes, sigma, missing pixels and scaling. A method implements
+    `_denoise`, and sees only the simple case that its docstring describes.
+
+    Args:
+        sigma: the noise's standard deviation in the units of the image, used when a call gives none.
+            With no sigma in either place, it is estimated for each image.
+        data_range: the distance from black to white. `sigma / data_range` chooses the patch size, window
+            and other structure, once, when the layer is built.
+        learnable: make the strengths parameters. Each is stored as its logarithm, `log_<name>`, so that it
+            stays positive under any optimiser step.
+    """
+
+    #: The name under which `torchdenoise.create` builds the method.
+    name: ClassVar[str]
+    #: Whether sigma may vary from pixel to pixel.
+    accepts_sigma_map: ClassVar[bool] = False
+    #: False for a method whose prior is in absolute units: it gets the image unscaled.
+    _in_noise_units: ClassVar[bool] = True
+
+    sigma: Sigma | None
+
+    def __init__(
+        self, sigma: Sigma | None = None, *, data_range: float = 1.0, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        self.data_range = positive("data_range", data_range)
+        self.learnable = bool(learnable)
+        self._strength_names: tuple[str, ...] = ()
+
+        sigma = None if sigma is None else check_sigma(sigma)
+        if isinstance(sigma, Tensor) and not isinstance(sigma, nn.Parameter):
+            self.register_buffer("sigma", sigma, persistent=False)
+        else:
+            self.sigma = sigma
+        typical = float(sigma.detach().double().abs().mean()) if isinstance(sigma, Tensor) else sigma
+        #: Sigma on the papers' scale of 0..255. Rounded, so that 15 / 255 is on the right side of "σ ≤ 15".
+        self._level = _TYPICAL_LEVEL if typical is None else round(255 * typical / self.data_range, 3)
+
+    def forward(self, x: Tensor, sigma: Sigma | None = None) -> Tensor:
+        """Denoise `x`, of shape (B,C,H,W), (C,H,W) or (H,W).
+
+        `sigma` is a number, or a tensor of shape (), (B,), (B,C), (B,1,1,1) or (B,1,H,W). Pixels where
+        it is zero, and pixels that are NaN or infinite, come back as they are.
+        """
+        batch = as_batch(x)
+        sigma = self.sigma if sigma is None else sigma
+        level = None if sigma is None else broadcast_sigma(sigma, batch, batched=x.ndim == 4)
+        if level is not None and is_map(level) and not self.accepts_sigma_map:
+            raise ValueError(
+                f"{self.name} has no per-pixel form, so it cannot take a sigma map of shape "
+                f"{tuple(level.shape)}; give one sigma per image or per channel"
+            )
+        if batch.shape[0] == 0 or (not isinstance(sigma, Tensor) and sigma == 0):
+            return x.clone()
+
+        with _full_precision(x.device):
+            finite = None if known_true(batch.detach().sum().isfinite()) else batch.isfinite()
+            image = batch.contiguous() if finite is None else fill_missing(batch, finite)
+            clean = self._denoise_blind(image) if level is None else self._denoise_scaled(image, level)
+            if finite is not None:
+                clean = torch.where(finite, clean, batch)
+        return clean.to(x.dtype).reshape(x.shape)
+
+    def strengths(self) -> dict[str, float]:
+        """The current strengths, by the names that the constructor gives them."""
+        return {name: float(self._strength(name).detach()) for name in self._strength_names}
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """The method itself. It must commute with scale and offset, and must not change its arguments.
+
+        Args:
+            x: (B, C, H, W), not empty, finite, float32 or float64, of any size from 1×1. Each image is
+                centred and divided by its largest sigma.
+            sigma: (B, 1 or C, 1, 1), or (B, 1 or C, H, W) with `accepts_sigma_map`; within 0.001..1.
+        """
+        raise NotImplementedError
+
+    def _denoise_blind(self, x: Tensor) -> Tensor:
+        """Denoise a finite batch, in its own units, when no sigma is given anywhere."""
+        return self._denoise_scaled(x, estimate_sigma(x).view(-1, 1, 1, 1))
+
+    def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
+        offset, scale = noise_units(x, sigma)
+        if self._in_noise_units:
+            clean = self._denoise((x - offset).div_(scale), (sigma / scale).clamp_min(SMALLEST_SIGMA))
+            clean = torch.addcmul(offset, clean, scale)
+        else:
+            clean = self._denoise(x, torch.maximum(sigma, SMALLEST_SIGMA * scale))
+        return clean if known_true((sigma != 0).all()) else torch.where(sigma == 0, x, clean)
+
+    def _add_strength(self, name: str, value: float) -> None:
+        """Declare a positive, continuous setting. It is in the `state_dict` whether learnable or not."""
+        logarithm = torch.tensor(math.log(positive(name, value)))
+        if self.learnable:
+            self.register_parameter(f"log_{name}", nn.Parameter(logarithm))
+        else:
+            self.register_buffer(f"log_{name}", logarithm)
+        self._strength_names += (name,)
+
+    def _strength(self, name: str, like: Tensor | None = None) -> Tensor:
+        """A strength as a 0-d tensor within 1e-4..1e4, with the dtype and device of `like`."""
+        logarithm: Tensor = getattr(self, f"log_{name}")
+        logarithm = logarithm if like is None else logarithm.to(like)
+        return logarithm.clamp(-_LOG_STRENGTH_LIMIT, _LOG_STRENGTH_LIMIT).exp()
+
+    def _add_constant(self, name: str, value: Tensor) -> None:
+        """Keep a table of values below 2048 in magnitude, such as a transform, as a buffer.
+
+        It is held in fixed point: `.half()` would round a float buffer, and MPS has no float64.
+        """
+        self.register_buffer(f"_{name}", (value.double() * _FIXED_POINT).round().long(), persistent=False)
+
+    def _constant(self, name: str, like: Tensor) -> Tensor:
+        table: Tensor = getattr(self, f"_{name}")
+        return table.to(like) / _FIXED_POINT
+
+    def extra_repr(self) -> str:
+        shown = []
+        for name in inspect.signature(type(self).__init__).parameters:
+            value = getattr(self, name, None)
+            if name in self._strength_names and not (strength := self._strength(name)).is_meta:
+                value = float(strength.detach())
+            if isinstance(value, float):
+                shown.append(f"{name}={value:.4g}")
+            elif isinstance(value, int | str | tuple):
+                shown.append(f"{name}={value!r}")
+        return ", ".join(shown)
+
+
+def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)

@@ -1,0 +1,1 @@
+"""Compiled CPU twins of the hot operations. Internal: the PyTorch path is the definition."""

@@ -1,0 +1,173 @@
+"""How a kernel is compiled, threaded and registered as an operator."""
+
+import logging
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import torch
+from numba.core import event
+from numpy.typing import NDArray
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+Floats = NDArray[np.float32]
+Ints = NDArray[np.int64]
+
+#: Gets one INFO record whenever a kernel is compiled instead of loaded from the cache.
+logger = logging.getLogger("torchdenoise.kernels")
+_library = torch.library.Library("torchdenoise", "FRAGMENT")
+
+# Kernels allocate nothing, so they need no reference counting, which would cost atomics in inner loops.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile an entry point on first use and cache it on disk. The caller provides all of its arrays."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A subroutine small enough for inner loops."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def operator(shapes: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Register an annotated function as `torch.ops.torchdenoise.<name>`; `shapes` makes its empty outputs.
+
+    `torch.library.custom_op` would do the same, but imports the whole compiler stack on its first call.
+    """
+
+    def register(function: Function) -> Function:
+        name = function.__name__
+        _library.define(name + torch.library.infer_schema(function, mutates_args=()))
+        _library.impl(name, function, "CPU")
+        torch.library.register_fake(f"torchdenoise::{name}", shapes, lib=_library)
+        return cast(Function, getattr(torch.ops.torchdenoise, name).default)
+
+    return register
+
+
+def register_backward(forward: Any, backward: Any, *, outputs: int = 1) -> None:
+    """Differentiate one operator by another.
+
+    `backward` takes the gradients of the outputs and then all the arguments of `forward`, whose tensors come
+    first. It returns the gradients of the leading arguments.
+    """
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
+        ctx.settings = [value for value in inputs if not isinstance(value, Tensor)]
+
+    def differentiate(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = (*ctx.saved_tensors, *ctx.settings)
+        found = backward(*grads[:outputs], *inputs)
+        found = (found,) if isinstance(found, Tensor) else tuple(found)
+        return found + (None,) * (len(inputs) - len(found))
+
+    def refuse(ctx: Any, *grads: Tensor) -> None:
+        raise RuntimeError(
+            "compiled kernels have first derivatives only; for second derivatives, call the layer "
+            'inside `with torchdenoise.use_backend("torch"):`'
+        )
+
+    torch.library.register_autograd(forward, differentiate, setup_context=save, lib=_library)
+    torch.library.register_autograd(backward, refuse, lib=_library)
+
+
+def array(tensor: Tensor) -> NDArray[Any]:
+    """A C-contiguous NumPy view of a CPU tensor, or a copy if it has other strides."""
+    return tensor.detach().contiguous().numpy()
+
+
+def own(part: Tensor) -> Tensor:
+    """A contiguous copy: an operator's outputs may not share memory."""
+    return part.clone(memory_format=torch.contiguous_format)
+
+
+def scratch(*shape: int) -> Floats:
+    """Zeroed float32 work space that starts on a cache line."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size].reshape(shape)
+
+
+def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
+    """Share one piece of work space between the jobs that a thread runs; fresh pages are slow to touch."""
+    made = cache(lambda thread: make())
+    return lambda: made(threading.get_ident())
+
+
+def widened(images: Tensor, margin: int = 0) -> Floats:
+    """Copy images into longer, zeroed rows, with `margin` columns before and at least `margin` + 16 after.
+
+    Whole vectors can then be read at the end of a row. The rows are an odd number of cache lines long:
+    at a power of two, all the rows of a search window would compete for the same few cache sets.
+    """
+    width = images.shape[-1]
+    lines = (width + 2 * margin + 31) // 16 | 1
+    wide = scratch(*images.shape[:-1], 16 * lines)
+    wide[..., margin : margin + width] = images.detach().numpy()
+    return wide
+
+
+def in_parallel(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+    """Run jobs on `torch.get_num_threads()` threads and yield their results in order.
+
+    How work is cut into jobs must not depend on the thread count: then neither does the result.
+    """
+    threads, jobs = torch.get_num_threads(), list(jobs)
+    if threads == 1 or len(jobs) == 1:
+        yield from map(work, jobs)
+        return
+    running: deque[Future[Result]] = deque()
+    for job in jobs:
+        running.append(_pool(threads, os.getpid()).submit(work, job))
+        if len(running) > 4 * threads:  # Results wait in memory until their turn.
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
+
+
+def run_all(work: Callable[[Job], None], jobs: Iterable[Job]) -> None:
+    """`in_parallel` for jobs that write to separate parts of their output."""
+    deque(in_parallel(work, jobs), maxlen=0)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One pool per process, because a forked child inherits a pool but not its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="torchdenoise")
+
+
+class _CompilationNotice(event.Listener):
+    def on_start(self, compilation: event.Event) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        function = dispatcher.py_func
+        if function.__module__.startswith("torchdenoise.") and not dispatcher.targetoptions.get(
+            "no_cpython_wrapper"
+        ):
+            logger.info("compiling the kernel %s; later runs load it from a cache", function.__name__)
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationNotice())

@@ -1,0 +1,1 @@
+"""The denoisers: one file per method, one folder per principle."""

@@ -1,0 +1,1 @@
+"""Denoisers that estimate their own noise model."""

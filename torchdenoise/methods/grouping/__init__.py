@@ -1,0 +1,1 @@
+"""Joint filtering of similar patches: match, gather, filter, aggregate."""

@@ -1,0 +1,144 @@
+"""BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007): shrinkage of stacks of patches in a 3-D transform."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdenoise.colour import from_opponent, luminance, opponent_variance, to_opponent
+from torchdenoise.cosine import dct_matrix
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma
+from torchdenoise.kernels import bm3d as twin
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.methods.grouping.bm3d_transforms import bior15_matrix, haar_matrices, kaiser_window
+from torchdenoise.methods.grouping.steps import PerStep, searches
+from torchdenoise.options import PRESETS, Preset, one_of
+from torchdenoise.patches.groups import Sums, collaborate, filter_groups
+from torchdenoise.patches.matching import Matches, Search
+
+# A patch joins a group if its mean squared distance is at most this many σ², in step 1 and in step 2.
+_MATCH_LIMITS = (8.0, 1.0)
+
+
+def shrink_stacks(
+    transforms: tuple[Tensor, Tensor, Tensor, Tensor],
+    noisy: Tensor,
+    pilot: Tensor | None,
+    level: Tensor,
+    depth: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Multiply each stack's 3-D spectrum by a gain g, and weight the result by `window / Σ g²`.
+
+    Without a pilot, g is 1 above the threshold `level` and 0 below. With one, whose spectrum is b, it is
+    b² / (b² + `level`). A stack's mean always has g = 1.
+
+    Args:
+        transforms: the patch transform, its inverse, the window, and `haar_matrices`.
+        noisy, pilot: groups (B, G, k, C, p, p).
+        level: (B, G, C).
+        depth: (B, G); a group uses its first 2^depth members.
+    """
+    forward, inverse, window, haars = transforms
+    haar, level = haars[depth], level[:, :, None, :, None]
+    members, shape = noisy.shape[2], (*noisy.shape[:4], -1)
+
+    def spectrum(groups: Tensor) -> Tensor:
+        return (haar @ (groups.flatten(4) @ torch.kron(forward, forward).T).flatten(3)).view(shape)
+
+    coefficients = spectrum(noisy)
+    if pilot is None:
+        gain = (coefficients.abs() > level).to(noisy.dtype)
+    else:
+        energy = spectrum(pilot).square()
+        gain = energy / (energy + level)
+    member = torch.arange(members, device=noisy.device)
+    is_mean = (member[:, None, None] + torch.arange(gain.shape[-1], device=noisy.device)) == 0
+    gain = gain.masked_fill(is_mean, 1)
+    weights = (member < 2 ** depth[..., None])[..., None, None] / gain.square().sum((2, 4), keepdim=True)
+
+    if pilot is None and level.requires_grad:
+        # Adds zero, but gives the threshold the gradient of a smooth step.
+        step = torch.sigmoid((coefficients.detach().abs() - level) / (twin.STEP_WIDTH * level.detach()))
+        gain = gain + (step - step.detach()).masked_fill(is_mean, 0)
+    estimates = (haar.mT @ (gain * coefficients).flatten(3)).view(shape) @ torch.kron(inverse, inverse).T
+    return estimates.view(noisy.shape), weights[..., None] * window
+
+
+class BM3D(Denoiser):
+    """Block matching and 3-D filtering: a hard threshold, and then a Wiener filter guided by its result.
+
+    Colour images are matched on their luminance and filtered in the opponent colour space.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        preset: "fast", "default" or "best".
+        patch_size, window, group_size, stride: one value, or one for each step. A group's size is rounded
+            down to a power of two. The compiled filter serves patches of 8×8.
+        threshold: step 1 zeroes the coefficients under `threshold · σ`. It learns through a sigmoid a tenth
+            as wide as the threshold; the result, and the gradients to image and sigma, are the hard step's.
+        wiener: step 2 takes the noise variance to be `wiener · σ²`.
+    """
+
+    name = "bm3d"
+    accepts_sigma_map = True
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        preset: Preset = "default",
+        patch_size: PerStep = None,
+        window: PerStep = None,
+        group_size: PerStep = None,
+        stride: PerStep = None,
+        threshold: float = 2.7,
+        wiener: float = 1.0,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.preset = one_of("preset", preset, PRESETS)
+        self._searches = searches(_structure(preset, self._level), patch_size, window, group_size, stride)
+        self._add_strength("threshold", threshold)
+        self._add_strength("wiener", wiener)
+        for step, search in enumerate(self._searches):
+            size = search.patch_size
+            forward = bior15_matrix(size) if step == 0 and size.bit_count() == 1 else dct_matrix(size)
+            self._add_constant(f"patch{step}", torch.stack([forward, forward.inverse(), kaiser_window(size)]))
+            self._add_constant(f"stack{step}", haar_matrices(search.group_size))
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        x, variance = to_opponent(x), opponent_variance(sigma.square())
+        first, second = self._searches
+        pilot = collaborate(self._estimate, first, luminance(x), [x], variance)
+        return from_opponent(collaborate(self._estimate, second, luminance(pilot), [x, pilot], variance))
+
+    def _estimate(
+        self, matches: Matches, variance: Tensor, noisy: Tensor, pilot: Tensor | None = None
+    ) -> Sums:
+        step = 0 if pilot is None else 1
+        if pilot is None:
+            level = self._strength("threshold", noisy) * variance.detach().sqrt()
+        else:
+            level = self._strength("wiener", noisy) * variance
+        patch, haars = self._constant(f"patch{step}", noisy), self._constant(f"stack{step}", noisy)
+
+        # Distances are sorted, so a group has 2^l members if member 2^l is near enough.
+        limit = _MATCH_LIMITS[step] * luminance(variance.detach().mT).mean(1)
+        doublings = 2 ** torch.arange(1, len(haars), device=noisy.device) - 1
+        depth = (matches.distances.index_select(2, doublings) <= limit[..., None]).sum(2)
+
+        images, size = [noisy] if pilot is None else [noisy, pilot], patch.shape[-1]
+        unsupported = None if size == twin.PATCH_SIZE else f"needs patches of 8×8; got {size}×{size}"
+        if use_twin("bm3d_filter", *images, level, differentiable=True, unsupported=unsupported):
+            return twin.bm3d_filter(
+                noisy, images[-1], level, matches.indices, depth, patch, pilot is not None
+            )
+        shrink = partial(shrink_stacks, (patch[0], patch[1], patch[2], haars))
+        group_filter = shrink if pilot is not None else lambda groups, *rest: shrink(groups, None, *rest)
+        return filter_groups(group_filter, size, matches.indices, images, [level, depth])
+
+
+def _structure(preset: Preset, level: float) -> tuple[Search, Search]:
+    return Search(8, 39, 16, 3), Search(8, 39, 32, 3)

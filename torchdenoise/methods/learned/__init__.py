@@ -1,0 +1,1 @@
+"""Estimators whose prior comes from other images."""

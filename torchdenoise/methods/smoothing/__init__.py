@@ -1,0 +1,1 @@
+"""Local smoothing: convolutions, diffusions and total variation."""

@@ -1,0 +1,1 @@
+"""Shrinkage of coefficients in a basis where images are sparse."""

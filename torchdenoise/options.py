@@ -1,0 +1,39 @@
+"""Checks for constructor arguments. Each returns the value, or says what it got and what it accepts."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Literal, TypeVar
+
+T = TypeVar("T")
+Preset = Literal["fast", "default", "best"]
+PRESETS: tuple[Preset, ...] = ("fast", "default", "best")
+
+
+def one_of(name: str, value: T, accepted: Collection[T]) -> T:
+    if value not in tuple(accepted):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, accepted))}; got {value!r}")
+    return value
+
+
+def integer(name: str, value: int, minimum: int = 1, *, odd: bool = False) -> int:
+    accepted = f"{'an odd' if odd else 'an'} integer of at least {minimum}"
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be {accepted}; got {value!r}")
+    if value < minimum or (odd and value % 2 == 0):
+        raise ValueError(f"{name} must be {accepted}; got {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: float, *, or_zero: bool = False) -> float:
+    accepted = "a finite number, zero or above" if or_zero else "a finite number above zero"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be {accepted}; got {value!r}")
+    if not (0 <= value < math.inf) or (value == 0 and not or_zero):
+        raise ValueError(f"{name} must be {accepted}; got {value!r}")
+    return float(value)
+
+
+def given(value: T | None, default: T) -> T:
+    """`value`, unless the caller left it out."""
+    return default if value is None else value

@@ -1,0 +1,85 @@
+"""Cutting work into chunks, so that memory grows with the image and not with image × window × patch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchdenoise.patches.checks import check_images
+from torchdenoise.patches.padding import mirror_pad
+
+Result = TypeVar("Result")
+
+# A CPU is fastest when a chunk stays in its cache, an accelerator when it gets few, large operations.
+_CPU_ELEMENTS = 2**21
+_ACCELERATOR_ELEMENTS = 2**26
+
+
+def chunk_elements(device: torch.device) -> int:
+    """How many elements the largest temporary of one chunk should have."""
+    return _CPU_ELEMENTS if device.type == "cpu" else _ACCELERATOR_ELEMENTS
+
+
+def spans(length: int, longest: int) -> list[slice]:
+    """Cut `range(length)` into the fewest slices of at most `longest`, all of about the same length."""
+    count = max(-(-length // max(longest, 1)), 1)
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
+
+
+def tiles(batch: int, height: int, width: int, area: int) -> tuple[list[slice], list[slice], list[slice]]:
+    """Cut batch, rows and columns into tiles of about `area` positions. Rows and columns ignore the batch."""
+    rows = spans(height, max(int(math.sqrt(area)), area // width))
+    tallest = -(-height // len(rows))
+    columns = spans(width, area // tallest)
+    return spans(batch, area // (tallest * -(-width // len(columns)))), rows, columns
+
+
+def recomputed(function: Callable[..., Result], *tensors: Tensor) -> Result:
+    """Call `function`; backward will call it again instead of keeping its temporaries."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    if not tracked or torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active():
+        return function(*tensors)
+    result: Result = checkpoint(function, *tensors, use_reentrant=False, preserve_rng_state=False)
+    return result
+
+
+def joined(parts: list[Tensor], dim: int) -> Tensor:
+    """`torch.cat` that does not copy a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def map_tiles(
+    function: Callable[..., Tensor],
+    images: Sequence[Tensor],
+    per_image: Sequence[Tensor] = (),
+    *,
+    halo: int,
+    cost: int,
+) -> Tensor:
+    """Apply a local operation tile by tile, without seams. Backward recomputes each tile.
+
+    Args:
+        function: takes a tile of each of `images`, with `halo` more pixels on every side, and then the
+            matching part of each of `per_image`. It returns (b, channels, h, w), without the halo.
+        images: tensors (B, any, H, W). They are mirrored at their borders.
+        per_image: tensors (B, ...) that do not depend on the position.
+        halo: how far the operation reaches.
+        cost: elements per pixel in the largest temporary of `function`. It sets the size of the tiles.
+    """
+    check_images(images[0])
+    batch, _, height, width = images[0].shape
+    padded = [mirror_pad(image, halo) for image in images]
+    # The floor keeps the halo from being most of a tile.
+    area = max(chunk_elements(images[0].device) // cost, 4 * halo**2, 1)
+    batches, rows, columns = tiles(batch, height, width, area)
+
+    def apply(b: slice, r: slice, c: slice) -> Tensor:
+        crops = [x[b, :, r.start : r.stop + 2 * halo, c.start : c.stop + 2 * halo] for x in padded]
+        return recomputed(function, *crops, *(values[b] for values in per_image))
+
+    return joined(
+        [joined([joined([apply(b, r, c) for c in columns], 3) for r in rows], 2) for b in batches], 0
+    )

@@ -1,0 +1,111 @@
+"""The core of every grouping method: match → gather → filter → aggregate."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdenoise.inputs import is_map
+from torchdenoise.patches.aggregation import add_patches
+from torchdenoise.patches.chunking import chunk_elements, recomputed, spans
+from torchdenoise.patches.extraction import gather_patches
+from torchdenoise.patches.matching import Search, match_at, regions
+from torchdenoise.patches.padding import pad_to
+from torchdenoise.patches.shifts import separable_sum
+
+#: For each pixel, the weighted sum of its estimates and the sum of their weights.
+Sums = tuple[Tensor, Tensor]
+
+
+def collaborate(
+    estimate: Callable[..., Sums], search: Search, guide: Tensor, images: Sequence[Tensor], variance: Tensor
+) -> Tensor:
+    """Match on `guide`, let `estimate` filter the groups, and average the overlapping results.
+
+    The references are taken a region at a time, so only one region's matches are ever in memory.
+
+    Args:
+        estimate: takes a region's `Matches`, the mean noise variance of each of its groups (b, groups, C), and
+            its crop of each of `images`. It returns `Sums` for that crop, from `filter_groups` or a twin.
+        images: tensors (B, C, H, W). The first sets the shape of the result.
+        variance: (B, 1 or C, 1, 1) or (B, 1 or C, H, W).
+    """
+    height, width = guide.shape[2:]
+    side = search.patch_size + math.ceil(math.sqrt(search.group_size)) - 1
+    guide, images = pad_to(guide.detach(), side), [pad_to(image, side) for image in images]
+    variance = pad_to(variance, side) if is_map(variance) else variance
+
+    references = 2 * chunk_elements(guide.device) // max(search.group_size, 32)
+    sums = totals = None
+    for region in regions(guide, search, references):
+        matches = match_at(guide[region.crop], region.rows, region.columns, search)
+        local = variance[region.crop if is_map(variance) else region.crop[0]]
+        noise = group_means(local, matches.indices, search.patch_size).expand(-1, -1, images[0].shape[1])
+        added, weights = estimate(matches, noise, *(image[region.crop] for image in images))
+        if sums is None or totals is None:
+            sums = added.new_zeros(guide.shape[0], added.shape[1], *guide.shape[2:])
+            totals = added.new_zeros(guide.shape[0], weights.shape[1], *guide.shape[2:])
+        sums[region.crop].add_(added)
+        totals[region.crop].add_(weights)
+    if sums is None or totals is None:
+        raise ValueError("there are no references to match")
+    return (sums / totals)[:, :, :height, :width]
+
+
+def filter_groups(
+    group_filter: Callable[..., tuple[Tensor, Tensor]],
+    patch_size: int,
+    indices: Tensor,
+    images: Sequence[Tensor],
+    per_group: Sequence[Tensor] = (),
+) -> Sums:
+    """Gather groups, filter them and add them up, a chunk at a time. Backward recomputes each chunk.
+
+    Args:
+        group_filter: takes the groups (B, G, k, C, p, p) of each of `images` and then the matching part of
+            each of `per_group`. It returns the estimates, of that shape too, and weights that broadcast to it.
+        indices: (B, groups, k).
+        per_group: tensors (B, groups, ...).
+    """
+    shape = images[0].shape
+
+    def chunk_sums(where: Tensor, *tensors: Tensor) -> Sums:
+        groups = [gather_patches(image, where, patch_size) for image in tensors[: len(images)]]
+        estimates, weights = group_filter(*groups, *tensors[len(images) :])
+        weights = weights[(None,) * (6 - weights.ndim)]
+        weights = weights.expand(*where.shape, -1, patch_size, patch_size)
+        return (
+            add_patches(
+                estimates.new_zeros(shape[0], estimates.shape[3], *shape[2:]), estimates * weights, where
+            ),
+            add_patches(estimates.new_zeros(shape[0], weights.shape[3], *shape[2:]), weights, where),
+        )
+
+    images = [image.contiguous() for image in images]
+    longer_side = max(indices.shape[2], shape[1] * patch_size**2)
+    cost = shape[0] * longer_side * shape[1] * patch_size**2
+    parts = (
+        recomputed(chunk_sums, indices[:, part], *images, *(values[:, part] for values in per_group))
+        for part in spans(indices.shape[1], chunk_elements(indices.device) // cost)
+    )
+    sums, totals = next(parts)
+    for added, weights in parts:
+        sums, totals = sums + added, totals + weights
+    return sums, totals
+
+
+def group_means(values: Tensor, indices: Tensor, patch_size: int) -> Tensor:
+    """The mean of a map (B, C, H, W), or of a constant (B, C, 1, 1), over each group: (B, groups, C)."""
+    if not is_map(values):
+        return values[:, None, :, 0, 0].expand(-1, indices.shape[1], -1)
+    means = separable_sum(values, [1 / patch_size] * patch_size)
+    means = torch.nn.functional.pad(means, (0, patch_size - 1))
+    return gather_patches(means, indices, 1).mean((2, 4, 5))
+
+
+def check_coverage(search: Search) -> Search:
+    """Refuse a search whose references would leave pixels without an estimate."""
+    if search.stride > search.patch_size:
+        raise ValueError(f"stride must be at most patch_size = {search.patch_size}; got {search.stride}")
+    return search

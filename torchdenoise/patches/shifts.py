@@ -1,0 +1,57 @@
+"""Comparing an image with shifted copies of itself: patch distances without any patches."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdenoise.options import integer
+from torchdenoise.patches.checks import check_images
+from torchdenoise.patches.chunking import chunk_elements, joined, spans
+from torchdenoise.patches.padding import trim
+
+
+def shifted_views(x: Tensor, window: int) -> Tensor:
+    """Every shift within a window, as a view (B, C, window, window, H - window + 1, W - window + 1).
+
+    `[:, :, i, j]` holds, for each pixel at least `r = window // 2` from the border, its neighbour `i - r`
+    rows down and `j - r` columns to the right.
+    """
+    check_images(x, integer("window", window, odd=True))
+    return x.unfold(2, x.shape[2] - window + 1, 1).unfold(3, x.shape[3] - window + 1, 1)
+
+
+def shifted_distances(x: Tensor, patch_size: int, window: int, taps: Sequence[float] | None = None) -> Tensor:
+    """The mean squared difference between each patch and every shift of it within a window.
+
+    Only pixels whose whole search fits get a result: pad with `mirror_pad`, or call this from `map_tiles`
+    with a halo of `m = window // 2 + patch_size // 2`, which also bounds the size of the result.
+
+    Args:
+        taps: weights for the rows and columns of a patch that sum to one; uniform by default.
+
+    Returns:
+        (B, window, window, H - 2m, W - 2m), ordered as in `shifted_views`.
+    """
+    check_images(x, integer("window", window, odd=True) + integer("patch_size", patch_size, odd=True) - 1)
+    taps = [1 / patch_size] * patch_size if taps is None else taps
+    if len(taps) != patch_size:
+        raise ValueError(f"expected {patch_size} taps, one for each row of a patch; got {len(taps)}")
+    views, centre = shifted_views(x, window), trim(x.contiguous(), window // 2)[:, :, None, None]
+    distances = []
+    for rows in spans(window, chunk_elements(x.device) // max(views[:, :, 0].numel(), 1)):
+        # Copying first fixes the layout; arithmetic would follow the view's overlapping strides.
+        squares = (views[:, :, rows].contiguous() - centre).square()
+        distances.append(separable_sum(squares.mean(1) if x.shape[1] > 1 else squares[:, 0], taps))
+    return joined(distances, 1)
+
+
+def separable_sum(x: Tensor, taps: Sequence[float]) -> Tensor:
+    """Correlate the last two dimensions with `taps`, keeping only the places where all of them fit."""
+    for dim in (-2, -1):
+        length = x.shape[dim] - len(taps) + 1
+        total = x.narrow(dim, 0, length) * taps[0]
+        for i in range(1, len(taps)):
+            total = torch.add(total, x.narrow(dim, i, length), alpha=taps[i])
+        x = total
+    return x
