@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.kernels.runtime import (
     Floats,
     in_parallel,
@@ -20,7 +21,6 @@ from torchdenoise.kernels.runtime import (
     own,
     per_thread,
     register_backward,
-    run_all,
     scratch,
     subroutine,
     widened,
@@ -105,7 +105,9 @@ def nl_means(
         _average(images[i], maps[i], top, width, settings, band, *work_space())
         result.detach().numpy()[i, :, top : top + _ROWS] = band[..., :width]
 
-    run_all(work, [(i, top) for i in range(len(images)) for top in range(0, height, _ROWS)])
+    jobs = [(i, top) for i in range(len(images)) for top in range(0, height, _ROWS)]
+    for _ in zip(progress.over(jobs), in_parallel(work, jobs), strict=True):
+        pass
     return result
 
 

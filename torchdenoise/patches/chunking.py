@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchdenoise import progress
 from torchdenoise.patches.checks import check_images
 from torchdenoise.patches.padding import mirror_pad
 
@@ -80,6 +81,7 @@ def map_tiles(
         crops = [x[b, :, r.start : r.stop + 2 * halo, c.start : c.stop + 2 * halo] for x in padded]
         return recomputed(function, *crops, *(values[b] for values in per_image))
 
-    return joined(
-        [joined([joined([apply(b, r, c) for c in columns], 3) for r in rows], 2) for b in batches], 0
-    )
+    def band(b: slice, r: slice) -> Tensor:
+        return joined([apply(b, r, c) for c in progress.over(columns)], 3)
+
+    return joined([joined([band(b, r) for r in progress.over(rows)], 2) for b in progress.over(batches)], 0)

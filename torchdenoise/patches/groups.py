@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.inputs import is_map
 from torchdenoise.patches.aggregation import add_patches
 from torchdenoise.patches.chunking import chunk_elements, recomputed, spans
@@ -26,7 +27,7 @@ def collaborate(
     The references are taken a region at a time, so only one region's matches are ever in memory.
 
     Args:
-        estimate: takes a region's `Matches`, the mean noise variance of each of its groups (b, groups, C), and
+        estimate: takes a region's `Matches`, each group's mean noise variance (b, groups, C), and
             its crop of each of `images`. It returns `Sums` for that crop, from `filter_groups` or a twin.
         images: tensors (B, C, H, W). The first sets the shape of the result.
         variance: (B, 1 or C, 1, 1) or (B, 1 or C, H, W).
@@ -38,7 +39,7 @@ def collaborate(
 
     references = 2 * chunk_elements(guide.device) // max(search.group_size, 32)
     sums = totals = None
-    for region in regions(guide, search, references):
+    for region in progress.over(regions(guide, search, references)):
         matches = match_at(guide[region.crop], region.rows, region.columns, search)
         local = variance[region.crop if is_map(variance) else region.crop[0]]
         noise = group_means(local, matches.indices, search.patch_size).expand(-1, -1, images[0].shape[1])
@@ -64,7 +65,7 @@ def filter_groups(
 
     Args:
         group_filter: takes the groups (B, G, k, C, p, p) of each of `images` and then the matching part of
-            each of `per_group`. It returns the estimates, of that shape too, and weights that broadcast to it.
+            each of `per_group`. It returns estimates of that shape, and weights that broadcast to it.
         indices: (B, groups, k).
         per_group: tensors (B, groups, ...).
     """

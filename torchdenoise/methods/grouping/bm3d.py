@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.colour import from_opponent, luminance, opponent_variance, to_opponent
 from torchdenoise.cosine import dct_matrix
 from torchdenoise.denoiser import Denoiser
@@ -111,8 +112,12 @@ class BM3D(Denoiser):
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         x, variance = to_opponent(x), opponent_variance(sigma.square())
         first, second = self._searches
-        pilot = collaborate(self._estimate, first, luminance(x), [x], variance)
-        return from_opponent(collaborate(self._estimate, second, luminance(pilot), [x, pilot], variance))
+        with progress.stage(0, 2):
+            pilot = collaborate(self._estimate, first, luminance(x), [x], variance)
+        with progress.stage(1, 2):
+            x = collaborate(self._estimate, second, luminance(pilot), [x, pilot], variance)
+        del pilot
+        return from_opponent(x)
 
     def _estimate(
         self, matches: Matches, variance: Tensor, noisy: Tensor, pilot: Tensor | None = None
