@@ -1,0 +1,130 @@
+"""Noise models that can be sampled. Levels are in the units of the image, and nothing is clipped."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdenoise.options import positive
+
+
+class NoiseModel(ABC):
+    """Adds noise to clean images: `noisy = model(clean, generator=None)`.
+
+    The models are frozen dataclasses, so `name` and `dataclasses.asdict` describe one completely.
+    """
+
+    name: ClassVar[str]
+
+    def __call__(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Draw a noisy version of `clean` (..., H, W), whose expectation is `clean`."""
+        if not isinstance(clean, Tensor) or not clean.is_floating_point():
+            received = clean.dtype if isinstance(clean, Tensor) else type(clean).__name__
+            raise TypeError(f"expected a floating-point tensor, got {received}; convert it with x.float()")
+        return self._sample(clean, generator)
+
+    @abstractmethod
+    def std(self, clean: Tensor) -> Tensor:
+        """The noise's standard deviation at each pixel of `clean`. It can serve as a layer's sigma map."""
+
+    def _sample(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
+        return clean + self.std(clean) * _normal(clean.shape, clean, generator)
+
+
+@dataclass(frozen=True)
+class GaussianNoise(NoiseModel):
+    """White noise: y = x + sigma · n, with n standard normal."""
+
+    name = "gaussian"
+    sigma: float
+
+    def __post_init__(self) -> None:
+        positive("sigma", self.sigma, or_zero=True)
+
+    def std(self, clean: Tensor) -> Tensor:
+        return torch.full_like(clean, self.sigma)
+
+
+@dataclass(frozen=True)
+class PoissonGaussianNoise(NoiseModel):
+    """A sensor's noise: y = offset + gain · Poisson((x − offset) / gain) + read_noise · n.
+
+    Args:
+        gain: the value of one photon. For an image in 0..1 with a peak of 20 photons it is 1 / 20.
+        read_noise: the standard deviation of the Gaussian part.
+        offset: the value of a pixel that got no light. Darker pixels get the Gaussian part only.
+    """
+
+    name = "poisson-gaussian"
+    gain: float
+    read_noise: float = 0.0
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        positive("gain", self.gain)
+        positive("read_noise", self.read_noise, or_zero=True)
+        if not isinstance(self.offset, Real) or not math.isfinite(self.offset):
+            raise ValueError(f"offset must be a finite number; got {self.offset!r}")
+
+    def std(self, clean: Tensor) -> Tensor:
+        return (self.gain * (clean - self.offset).clamp_min(0) + self.read_noise**2).sqrt()
+
+    def _sample(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
+        precise = clean.detach().to(torch.promote_types(clean.dtype, torch.float32))
+        photons = ((precise - self.offset) / self.gain).nan_to_num(0, 0, 0).clamp_min(0)
+        shot = self.gain * (torch.poisson(photons, generator) - photons)
+        return clean + (shot + self.read_noise * _normal(clean.shape, precise, generator)).to(clean.dtype)
+
+
+@dataclass(frozen=True)
+class SpeckleNoise(NoiseModel):
+    """Multiplicative noise: y = x · (1 + sigma · n). Here `sigma` is a share of the signal."""
+
+    name = "speckle"
+    sigma: float
+
+    def __post_init__(self) -> None:
+        positive("sigma", self.sigma, or_zero=True)
+
+    def std(self, clean: Tensor) -> Tensor:
+        return self.sigma * clean.abs()
+
+
+@dataclass(frozen=True)
+class CorrelatedNoise(NoiseModel):
+    """Grain: white noise blurred by a Gaussian of `width` pixels, with standard deviation `sigma` afterwards.
+
+    Pixels at distance d have a correlation of about exp(−d² / (4 · width²)). Channels are independent.
+    """
+
+    name = "correlated"
+    sigma: float
+    width: float = 1.0
+
+    def __post_init__(self) -> None:
+        positive("sigma", self.sigma, or_zero=True)
+        positive("width", self.width)
+
+    def std(self, clean: Tensor) -> Tensor:
+        return torch.full_like(clean, self.sigma)
+
+    def _sample(self, clean: Tensor, generator: torch.Generator | None) -> Tensor:
+        if clean.ndim < 2:
+            raise ValueError(f"expected an image of shape (..., H, W), got {tuple(clean.shape)}")
+        reach = math.ceil(3 * self.width)
+        taps = torch.exp(-0.5 * (torch.arange(-reach, reach + 1) / self.width) ** 2)
+        taps = (taps / taps.norm()).to(clean)
+        # Drawing a margin too keeps the borders as noisy as the middle.
+        planes, (height, width) = math.prod(clean.shape[:-2]), clean.shape[-2:]
+        white = _normal((planes, 1, height + 2 * reach, width + 2 * reach), clean, generator)
+        grain = F.conv2d(F.conv2d(white, taps.view(1, 1, -1, 1)), taps.view(1, 1, 1, -1))
+        return clean + self.sigma * grain.view(clean.shape)
+
+
+def _normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
