@@ -7,6 +7,8 @@ from torchdenoise.noise.models import (
     PoissonGaussianNoise,
     SpeckleNoise,
 )
+from torchdenoise.noise.sensor import SensorNoise, estimate_sensor_noise
+from torchdenoise.noise.stabilisation import VarianceStabilised, anscombe, inverse_anscombe
 from torchdenoise.noise.white import estimate_sigma
 
 __all__ = [
@@ -14,6 +16,11 @@ __all__ = [
     "GaussianNoise",
     "NoiseModel",
     "PoissonGaussianNoise",
+    "SensorNoise",
     "SpeckleNoise",
+    "VarianceStabilised",
+    "anscombe",
+    "estimate_sensor_noise",
     "estimate_sigma",
+    "inverse_anscombe",
 ]

@@ -3,13 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Real
 from typing import ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdenoise.noise.sensor import check_sensor
 from torchdenoise.options import positive
 
 
@@ -66,10 +66,7 @@ class PoissonGaussianNoise(NoiseModel):
     offset: float = 0.0
 
     def __post_init__(self) -> None:
-        positive("gain", self.gain)
-        positive("read_noise", self.read_noise, or_zero=True)
-        if not isinstance(self.offset, Real) or not math.isfinite(self.offset):
-            raise ValueError(f"offset must be a finite number; got {self.offset!r}")
+        check_sensor(self.gain, self.read_noise, self.offset)
 
     def std(self, clean: Tensor) -> Tensor:
         return (self.gain * (clean - self.offset).clamp_min(0) + self.read_noise**2).sqrt()

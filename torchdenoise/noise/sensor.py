@@ -1,0 +1,138 @@
+"""Estimating a sensor's gain and read noise from one image."""
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdenoise.cosine import dct_matrix
+from torchdenoise.inputs import as_batch
+from torchdenoise.options import positive
+
+_BLOCK = 8
+_MOST_BLOCKS = 60_000
+_ROUNDS = 8
+# Blocks that may be clipped decide only where there are no others, as in an image of very few photons.
+_DOUBTFUL = 1e-4
+# The gain is at least this share of the noise's deviation, which keeps the transform within float32.
+_LEAST_GAIN = 1e-3
+_TINY = 1e-14
+
+
+class SensorNoise(NamedTuple):
+    """The parameters of `PoissonGaussianNoise`, one of each for an image."""
+
+    gain: Tensor
+    read_noise: Tensor
+    offset: Tensor
+
+
+def check_sensor(gain: object, read_noise: object, offset: object) -> None:
+    """Check those of a sensor's parameters that are given and are not tensors."""
+    for name, value in (("gain", gain), ("read_noise", read_noise), ("offset", offset)):
+        if value is None or isinstance(value, Tensor):
+            continue
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"{name} must be a finite number; got {value!r}")
+        if name != "offset":
+            positive(name, float(value), or_zero=name == "read_noise")
+
+
+def estimate_sensor_noise(
+    x: Tensor, *, gain: float | None = None, read_noise: float | None = None, offset: float | None = None
+) -> SensorNoise:
+    """Fit variance = gain · (x − offset) + read_noise² to each image, with all its channels together.
+
+    The high DCT frequencies of 8×8 blocks measure the variance, and a block counts as far as its low
+    frequencies hold no more than noise. The noise must be white, as it is in raw data.
+
+    One image shows only the line, not how its intercept divides into read noise and offset. With neither
+    given, the offset is zero if that leaves a read noise, and otherwise the read noise is zero.
+
+    Args:
+        x: (B,C,H,W), (C,H,W) or (H,W).
+        gain, read_noise, offset: what is known. It is kept, and the rest is fitted.
+
+    Returns:
+        Tensors (B,), or () if `x` has no B, in the units of `x`. An image with no noise has a gain of zero.
+    """
+    check_sensor(gain, read_noise, offset)
+    batch = as_batch(x)
+    slope, floor, zero = (
+        batch.new_full(batch.shape[:1], value or 0.0) for value in (gain, read_noise, offset)
+    )
+    if (gain is None or read_noise is None) and batch.shape[0]:
+        blocks = _blocks(batch)
+        unit = blocks.detach().nan_to_num(0, 0, 0).abs().amax((1, 2, 3))
+        unit = torch.where(unit < torch.finfo(unit.dtype).tiny, 1, unit)
+        known = read_noise is not None and offset is not None
+        with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+            slope, intercept = _fit_line(
+                (blocks - zero.view(-1, 1, 1, 1)) / unit.view(-1, 1, 1, 1),
+                None if gain is None else slope / unit,
+                (floor / unit).square() if known else None,
+            )
+        if read_noise is None:
+            floor = torch.where(intercept > 0, intercept.clamp_min(_TINY).sqrt(), 0) * unit
+        if offset is None:
+            shift = ((floor / unit).square() - intercept) / slope.clamp_min(_TINY)
+            zero = torch.where((slope > 0) & ((intercept < 0) | (read_noise is not None)), shift, 0) * unit
+        slope = slope * unit
+    return SensorNoise(*(level if x.ndim == 4 else level[0] for level in (slope, floor, zero)))
+
+
+def _blocks(x: Tensor) -> Tensor:
+    """(B, blocks of all channels, rows, columns)."""
+    channels, height, width = x.shape[1:]
+    step = max(math.ceil(math.sqrt(channels * height * width / _MOST_BLOCKS)), _BLOCK // 2)
+    return x.unfold(2, min(_BLOCK, height), step).unfold(3, min(_BLOCK, width), step).flatten(1, 3)
+
+
+def _fit_line(blocks: Tensor, slope: Tensor | None, intercept: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Reweighted least squares of the blocks' variances on their means. What is given stays."""
+    finite = blocks.isfinite().flatten(2).all(2)
+    blocks = torch.where(finite[..., None, None], blocks, 0)
+    mean, (low, high) = blocks.mean((2, 3)), _band_energies(blocks)
+    darkest = torch.where(finite, blocks.amin((2, 3)), math.inf).amin(1, keepdim=True)
+    brightest = torch.where(finite, blocks.amax((2, 3)), -math.inf).amax(1, keepdim=True)
+    headroom = torch.minimum(mean - darkest, brightest - mean).detach()
+    varied = (blocks.amin(2) < blocks.amax(2)).all(2) & (blocks.amin(3) < blocks.amax(3)).all(2)
+    usable = (finite & (high > 0)).to(blocks)
+
+    def average(values: Tensor, weights: Tensor) -> Tensor:
+        return (values * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp_min(_TINY)
+
+    variance = high + 1e-3 * average(high, usable) + _TINY
+    for _ in range(_ROUNDS):
+        trusted = torch.where(varied & (headroom.square() > 4 * variance), usable, _DOUBTFUL * usable)
+        flat = trusted / (1 + (low / variance).clamp_max(30) ** 8)
+        flat = flat / flat.amax(1, keepdim=True).clamp_min(_TINY)
+        typical = average(variance.log(), flat).exp()
+        weights = flat * (typical / variance).clamp_max(30).square()
+        level, noise = average(mean, weights), average(high, weights)
+        if slope is not None:
+            a = slope[:, None]
+        elif intercept is not None:
+            a = average(mean * (high - intercept[:, None]), weights) / (average(mean**2, weights) + _TINY)
+        else:
+            spread = average((mean - level).square(), weights)
+            a = average((mean - level) * (high - noise), weights) / (spread + _TINY)
+        if slope is None:
+            a = torch.where(noise > 0, torch.maximum(a, _LEAST_GAIN * (noise + _TINY).sqrt()), 0)
+        b = noise - a * level if intercept is None else intercept[:, None]
+        variance = torch.maximum(a * mean + b, 0.01 * noise) + _TINY
+    return a[:, 0], b[:, 0]
+
+
+def _band_energies(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean square of each block's low frequencies, without its mean, and of its high ones."""
+    height, width = blocks.shape[2:]
+    down, across = (dct_matrix(size, blocks.dtype, blocks.device) for size in (height, width))
+    energy = ((blocks - blocks[..., :1, :1]).flatten(2) @ torch.kron(down, across).T).square()
+    rows, columns = (torch.arange(size, device=blocks.device) for size in (height, width))
+    frequency = (rows[:, None] + columns).flatten()
+    is_high = frequency > (height + width - 2) * 0.55
+    low, high = (~is_high & (frequency > 0)).to(energy), is_high.to(energy)
+    return energy @ low / low.sum().clamp_min(1), energy @ high / high.sum().clamp_min(1)

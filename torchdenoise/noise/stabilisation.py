@@ -1,0 +1,89 @@
+"""Variance stabilisation: Poisson–Gaussian noise made white, so that any denoiser can remove it."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchdenoise.inputs import as_batch
+from torchdenoise.noise.sensor import check_sensor, estimate_sensor_noise
+
+Level = float | Tensor
+
+_ROOT = math.sqrt(1.5)
+
+
+def anscombe(x: Tensor, gain: Level = 1.0, read_noise: Level = 0.0, offset: Level = 0.0) -> Tensor:
+    """The generalised Anscombe transform, after which `PoissonGaussianNoise` has a variance of about one.
+
+    f = 2 √max((x − offset) / gain + 3/8 + (read_noise / gain)², 0). The defaults give the plain transform
+    of photon counts. Levels are numbers, or tensors that broadcast to `x`.
+    """
+    check_sensor(gain, read_noise, offset)
+    radicand = (x - offset) / gain + (0.375 + (read_noise / gain) ** 2)
+    # The square root has an infinite slope at zero.
+    dark = radicand <= 0
+    return torch.where(dark, 0, 2 * torch.where(dark, 1, radicand).sqrt())
+
+
+def inverse_anscombe(d: Tensor, gain: Level = 1.0, read_noise: Level = 0.0, offset: Level = 0.0) -> Tensor:
+    """The unbiased inverse of `anscombe` (Mäkitalo and Foi's closed form): it maps E[f(y)] to E[y].
+
+    photons = d²/4 + √(3/2) / (4d) − 11 / (8d²) + 5 √(3/2) / (8d³) − 1/8 − (read_noise / gain)², with d raised
+    to at least √(3/2), the transform of no photons. It is meant for denoised values: of a noisy one it
+    returns about a quarter of a photon too much.
+    """
+    check_sensor(gain, read_noise, offset)
+    d = d.clamp_min(_ROOT)
+    bias = ((0.625 * _ROOT / d - 1.375) / d + 0.25 * _ROOT) / d
+    return (d.square() / 4 - (read_noise / gain) ** 2 + (bias - 0.125)) * gain + offset
+
+
+class VarianceStabilised(nn.Module):
+    """A denoiser of white noise, made to remove Poisson–Gaussian noise: `clean = layer(x)`.
+
+    x̂ = inverse_anscombe(denoiser(anscombe(x), σ = 1)). Shapes and dtypes are those of any layer.
+
+    Args:
+        denoiser: any layer, or a function of a batch and its sigma (B,).
+        gain, read_noise, offset: those of `PoissonGaussianNoise`, in the units of the image. What is left
+            out is estimated for each image by `estimate_sensor_noise`.
+    """
+
+    def __init__(
+        self,
+        denoiser: Callable[[Tensor, Tensor], Tensor],
+        gain: float | None = None,
+        read_noise: float | None = None,
+        offset: float | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(denoiser):
+            raise TypeError(f"denoiser must be a layer, such as torchdenoise.BM3D(); got {denoiser!r}")
+        check_sensor(gain, read_noise, offset)
+        self.denoiser = denoiser
+        self.gain, self.read_noise, self.offset = gain, read_noise, offset
+
+    def forward(self, x: Tensor) -> Tensor:
+        batch = as_batch(x)
+        if batch.shape[0] == 0:
+            return x.clone()
+        sensor = estimate_sensor_noise(batch, gain=self.gain, read_noise=self.read_noise, offset=self.offset)
+        gain, read_noise, offset = (level.view(-1, 1, 1, 1) for level in sensor)
+        noisy = batch.isfinite() & (gain > 0)
+        levels = torch.where(gain > 0, gain, 1), read_noise, offset
+        stable = anscombe(torch.where(noisy, batch, offset), *levels)
+
+        # A method with a prior in absolute units needs the image in its own range.
+        darkest = torch.where(noisy, stable.detach(), math.inf).amin((1, 2, 3), keepdim=True).nan_to_num(0, 0)
+        span = (stable.detach().amax((1, 2, 3), keepdim=True) - darkest).clamp_min(1)
+        sigma = getattr(self.denoiser, "data_range", 1.0) / span
+        stable = torch.where(batch.isfinite(), (stable - darkest) * sigma, math.nan)
+        stable = self.denoiser(stable, sigma.flatten()) / sigma + darkest
+
+        clean = inverse_anscombe(torch.where(noisy, stable, 0), *levels)
+        return torch.where(noisy, clean, batch).to(x.dtype).reshape(x.shape)
+
+    def extra_repr(self) -> str:
+        return f"gain={self.gain}, read_noise={self.read_noise}, offset={self.offset}"
