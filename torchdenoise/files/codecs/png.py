@@ -1,0 +1,110 @@
+"""PNG through libpng, as Pillow reads 16-bit colour as 8 bits. Metadata chunks are carried across here."""
+
+import io
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+from torchdenoise.files.codecs import pillow
+from torchdenoise.files.formats import Format
+from torchdenoise.files.picture import Picture, exif_block, from_samples, opaque, samples
+from torchdenoise.values import Array
+
+Chunk = tuple[bytes, bytes | memoryview]
+
+_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_XMP_HEAD = b"XML:com.adobe.xmp\0\0\0\0\0"
+_SIGNATURE_END, _HEADER_END = 8, 33
+_INCHES_PER_METRE = 1 / 0.0254
+
+
+def read(path: Path, format: Format, check_size: Callable[[int], None]) -> Picture:
+    data = path.read_bytes()
+    header = pillow.open_header(io.BytesIO(data), format)
+    check_size(header.width * header.height)
+    chunks = [(kind, bytes(body)) for kind, body in _chunks(data) if kind not in (b"IDAT", b"fdAT")]
+    by_kind = dict(chunks)
+    depth = by_kind[b"IHDR"][8]
+    if getattr(header, "n_frames", 1) > 1:
+        if depth == 16:
+            raise ValueError("animated PNG of 16 bits is not supported; convert it to TIFF")
+        return pillow.read(path, format, check_size)
+
+    values = np.atleast_3d(imagecodecs.png_decode(data))
+    header.info.setdefault("exif", by_kind.get(b"eXIf"))  # It may follow the pixels.
+    found = pillow.metadata(header)
+    kept = [
+        (kind, body)
+        for kind, body in chunks
+        if kind in _COLOUR_CHUNKS + _TEXT_CHUNKS and not (found["xmp"] and body.startswith(_XMP_HEAD[:18]))
+    ]
+    if b"pHYs" in by_kind and not found["dpi"]:  # Only the shape of a pixel.
+        kept.append((b"pHYs", by_kind[b"pHYs"]))
+    unique = [
+        phrase
+        for phrase, kinds in (("PNG's gamma", (b"gAMA", b"cICP")), ("PNG's text", _TEXT_CHUNKS))
+        if any(kind in kinds for kind, _ in kept)
+    ]
+    key = by_kind.get(b"tRNS") if header.mode != "P" and depth >= 8 else None
+    native = {"chunks": kept, "key": key, "unique": unique}
+    return from_samples(values, has_alpha=values.shape[-1] in (2, 4), _native=native, **found)
+
+
+def write(path: Path, picture: Picture, format: Format) -> None:
+    if picture.frame_count > 1:
+        return pillow.write(path, picture, format)
+    chunks = list(_metadata_chunks(picture))
+    values = _keyed(picture)
+    if values is None:
+        values = samples(picture)
+    else:
+        chunks.append((b"tRNS", picture._native["key"]))
+    # The encoder insists on plain strides, even along an axis of length one.
+    encoded = memoryview(imagecodecs.png_encode(values.ravel().reshape(values.shape[-3:])))
+    with path.open("wb") as file:
+        file.write(encoded[:_HEADER_END])
+        for kind, body in chunks:
+            file.write(
+                struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+            )
+        file.write(encoded[_HEADER_END:])
+
+
+def _chunks(data: bytes) -> Iterator[Chunk]:
+    position, kind = _SIGNATURE_END, b""
+    while kind != b"IEND":
+        if position + 12 > len(data):
+            raise ValueError("it is truncated")
+        length, kind = struct.unpack_from(">I4s", data, position)
+        yield kind, memoryview(data)[position + 8 : position + 8 + length]
+        position += length + 12
+
+
+def _metadata_chunks(picture: Picture) -> Iterator[Chunk]:
+    if picture.icc_profile:
+        yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
+    if picture.dpi:
+        yield b"pHYs", struct.pack(">IIB", *(round(dots * _INCHES_PER_METRE) for dots in picture.dpi), 1)
+    if exif := exif_block(picture):
+        yield b"eXIf", exif.removeprefix(b"Exif\0\0")
+    if picture.xmp:
+        yield b"iTXt", _XMP_HEAD + picture.xmp
+    yield from picture._native.get("chunks", ())
+
+
+def _keyed(picture: Picture) -> Array | None:
+    """The pixels with one colour standing for transparency, if the file had that and it still can."""
+    stored, pixels, alpha = picture._native.get("key"), picture.pixels, picture.alpha
+    if stored is None or alpha is None or not np.isin(alpha, (0, opaque(alpha.dtype))).all():
+        return None
+    key = np.frombuffer(stored, ">u2").astype(pixels.dtype)
+    if len(key) != pixels.shape[-1]:
+        return None
+    # A visible pixel that has landed on the key moves by one level, or it would vanish.
+    visible = np.where((pixels == key).all(-1, keepdims=True), key ^ 1, pixels)
+    return np.where(alpha == 0, key, visible)

@@ -1,0 +1,210 @@
+"""TIFF through tifffile. A file is written in the layout that it was read in, so its description holds."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+from torchdenoise.files.codecs import tiff_exif
+from torchdenoise.files.formats import Format
+from torchdenoise.files.picture import Picture, from_samples, samples
+from torchdenoise.values import Array, converted
+
+_ORIENTATION, _XMP, _IMAGEJ_COUNTS, _IMAGEJ_DATA = 274, 700, 50838, 50839
+# Position, page name and GeoTIFF's and GDAL's tags: they stay true while the pixels stay where they are.
+_COPIED_TAGS = (269, 285, 286, 287, 33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
+_UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+_LOSSLESS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD)
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_CLASSIC_LIMIT = 2**32 - 2**25
+
+
+def read(path: Path, format: Format, check_size: Callable[[int], None]) -> Picture:
+    with _errors_raised(), tifffile.TiffFile(path) as tiff:
+        page, stored, axes, whole = _load(tiff, check_size)
+        channel = "S" if "S" in axes else "C" if axes.endswith("XC") else ""
+        frames = [index for index, axis in enumerate(axes) if axis not in f"YX{channel}"]
+        order = frames + [axes.index(axis) for axis in f"YX{channel}"]
+        values = stored.transpose(order) if channel else stored.transpose(order)[..., None]
+        values, photometric = _interpret(values, page, tiff.is_imagej)
+        alpha = page.extrasamples[-1] if page.extrasamples and page.extrasamples[-1] in _ALPHAS else None
+        if photometric == PHOTOMETRIC.RGB and values.shape[-1] == 4 and not page.extrasamples:
+            alpha = EXTRASAMPLE.UNASSALPHA
+
+        native: dict[str, Any] = {"options": _options(tiff, page), "premultiplied": alpha == _ALPHAS[0]}
+        if values.size == stored.size and values.dtype == stored.dtype:
+            options = _layout_options(tiff, page, photometric, whole)
+            native["layout"] = (values.shape, values.dtype, order, options)
+        if tiff.is_imagej or tiff.is_ome or tiff.is_geotiff:
+            native["unique"] = ["TIFF's pixel size, axes and position"]
+        scale = _UNITS_PER_INCH.get(page.resolutionunit) if "XResolution" in page.tags else None
+        xmp = page.tags.valueof(_XMP)
+        return from_samples(
+            values,
+            has_alpha=alpha is not None,
+            axes="".join(axes[index] for index in frames),
+            cmyk=photometric == PHOTOMETRIC.SEPARATED,
+            orientation=int(page.tags.valueof(_ORIENTATION, 1)),
+            dpi=(page.resolution[0] * scale, page.resolution[1] * scale) if scale else None,
+            icc_profile=page.iccprofile,
+            exif=tiff_exif.read(path),
+            xmp=xmp.encode() if isinstance(xmp, str) else xmp,
+            _native=native,
+        )
+
+
+def write(path: Path, picture: Picture, format: Format) -> None:
+    values, native = samples(picture), picture._native
+    options = {"compression": "zlib", "extratags": [], **native.get("options", {})}
+    shape, dtype, order, layout = native.get("layout", (None,) * 4)
+    if shape == values.shape and dtype == values.dtype:
+        options |= layout
+        values = ~values if layout["photometric"] == PHOTOMETRIC.MINISWHITE and dtype.kind == "u" else values
+        values = values.reshape(shape[: len(order)]).transpose(np.argsort(order))
+    else:
+        options |= _plain_options(picture)
+        values = values[..., 0] if values.shape[-1] == 1 else values
+
+    if picture.dpi:
+        unit = options.get("resolutionunit") if options.get("resolutionunit") in _UNITS_PER_INCH else 2
+        resolution = tuple(dots / _UNITS_PER_INCH[unit] for dots in picture.dpi)
+        options |= {"resolution": resolution, "resolutionunit": unit}
+    big = values.nbytes > _CLASSIC_LIMIT
+    tags = [*options.pop("extratags"), *tiff_exif.tags(picture.exif, directories=not big)]
+    if picture.orientation != 1:
+        tags.append((_ORIENTATION, "H", 1, picture.orientation, False))
+    if picture.xmp:
+        tags.append((_XMP, "B", len(picture.xmp), picture.xmp, True))
+    tifffile.imwrite(path, values, bigtiff=big, iccprofile=picture.icc_profile, extratags=tags, **options)
+    if not big:
+        tiff_exif.append_directories(path, picture.exif)
+
+
+def _load(tiff: Any, check_size: Callable[[int], None]) -> tuple[Any, Array, str, bool]:
+    """The first page, all pixels, their axes, and whether the file's own description covers just these."""
+    found = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
+    if not found:
+        raise ValueError("it holds no image")
+    series, page = found[0], found[0].keyframe
+    # OME may scatter its planes in any order and over several files; then the pages are taken as they come.
+    scattered = tiff.is_ome and any(
+        plane is None or plane.parent is not tiff or plane.index != index
+        for index, plane in enumerate(series.pages)
+    )
+    if len(found) == 1 and not scattered:
+        check_size(math.prod(series.shape) // page.samplesperpixel)
+        if {"Y", "X"} <= set(series.axes):
+            return page, series.asarray(), series.axes, True
+
+    pages = [plane for plane in (frame.aspage() for frame in tiff.pages) if not plane.is_reduced]
+    page = pages[0]
+    if any((plane.shape, plane.dtype) != (page.shape, page.dtype) for plane in pages):
+        raise ValueError("its pages differ in size or type; save each as a file of its own")
+    check_size(len(pages) * page.size // page.samplesperpixel)
+    if len(pages) == 1:
+        return page, page.asarray(), page.axes, False
+    return page, np.stack([plane.asarray() for plane in pages]), f"I{page.axes}", False
+
+
+def _interpret(values: Array, page: Any, imagej: bool) -> tuple[Array, int]:
+    """Values that rise with brightness (or with ink), and what they then stand for."""
+    photometric = page.photometric
+    if photometric == PHOTOMETRIC.PALETTE:
+        if imagej:  # There the palette is a display setting, and the indices are measurements.
+            return values, photometric
+        palette = page.colormap.T
+        palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
+        return palette[values[..., 0].astype(np.uint16)], PHOTOMETRIC.RGB
+    if photometric == PHOTOMETRIC.YCBCR and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
+        return values, PHOTOMETRIC.RGB
+    inks = photometric == PHOTOMETRIC.SEPARATED and values.shape[-1] - len(page.extrasamples) == 4
+    if not inks and photometric not in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
+        kind = getattr(photometric, "name", photometric)
+        raise ValueError(f"its colour model is {kind}; grey, palette, RGB and CMYK are supported")
+    if isinstance(page.bitspersample, int) and page.bitspersample < 8:
+        values = converted(values, np.uint8, scale=255 / (2**page.bitspersample - 1))
+    if photometric == PHOTOMETRIC.MINISWHITE and values.dtype.kind == "u":
+        values = ~values
+    return values, photometric
+
+
+def _options(tiff: Any, page: Any) -> dict[str, Any]:
+    """The arguments of `imwrite` that hold for any pixels."""
+    options = {
+        "byteorder": tiff.byteorder,
+        "compression": page.compression if page.compression in _LOSSLESS else "zlib",
+        "extratags": [
+            tag.astuple()
+            for tag in page.tags
+            if tag.code in _COPIED_TAGS or tag.code in (_IMAGEJ_COUNTS, _IMAGEJ_DATA)
+        ],
+    }
+    if "XResolution" in page.tags and min(page.resolution) > 0:
+        resolution = tuple(page.tags.valueof(name, (1, 1)) for name in ("XResolution", "YResolution"))
+        options |= {"resolution": resolution, "resolutionunit": page.resolutionunit}
+    return options
+
+
+def _layout_options(tiff: Any, page: Any, photometric: int, whole: bool) -> dict[str, Any]:
+    """The arguments of `imwrite` that hold while shape and dtype stay the same."""
+    options: dict[str, Any] = {"photometric": photometric, "metadata": None}
+    if page.samplesperpixel > 1:
+        options |= {"planarconfig": page.planarconfig, "extrasamples": page.extrasamples or None}
+    if photometric == PHOTOMETRIC.PALETTE:
+        options["colormap"] = page.colormap
+    if whole and tiff.series[0].kind not in ("imagej", "ome", "generic", "uniform"):
+        shaped = tiff.shaped_metadata[0] if tiff.shaped_metadata else {"axes": tiff.series[0].axes}
+        options["metadata"] = {key: shaped[key] for key in shaped if key not in ("shape", "truncated")}
+    if options["metadata"] is None and (whole or not (tiff.is_shaped or tiff.is_ome or tiff.is_imagej)):
+        options["description"] = page.description.encode() or None
+    elif tiff.is_shaped and page.description1:
+        options["description"] = page.description.encode()
+    return options
+
+
+def _plain_options(picture: Picture) -> dict[str, Any]:
+    channels = picture.pixels.shape[-1]
+    photometric = "separated" if picture.cmyk else "rgb" if channels == 3 else "minisblack"
+    extra = [EXTRASAMPLE.UNSPECIFIED] * (channels - 1) if photometric == "minisblack" else []
+    if picture.alpha is not None:
+        extra.append(
+            EXTRASAMPLE.ASSOCALPHA if picture._native.get("premultiplied") else EXTRASAMPLE.UNASSALPHA
+        )
+    options: dict[str, Any] = {"photometric": photometric, "extrasamples": extra or None}
+    has_samples = channels > 1 or bool(extra)
+    if has_samples:
+        options["planarconfig"] = "contig"
+    if picture.axes and len(picture.axes) == picture.pixels.ndim - 3:
+        options["metadata"] = {"axes": picture.axes + ("YXS" if has_samples else "YX")}
+    return options
+
+
+@contextmanager
+def _errors_raised() -> Iterator[None]:
+    """Of a truncated stack, tifffile logs an error and returns the frames that it found."""
+    errors: list[str] = []
+    thread = threading.get_ident()
+
+    def collect(record: logging.LogRecord) -> bool:
+        # A tag that cannot be read costs no pixels.
+        fatal = record.thread == thread and record.levelno >= logging.ERROR
+        if fatal and "TiffTag" not in record.getMessage():
+            errors.append(record.getMessage().rpartition("> ")[2])
+            return False
+        return True
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(collect)
+    try:
+        yield
+    finally:
+        logger.removeFilter(collect)
+    if errors:
+        raise ValueError(f"it is truncated or damaged ({errors[0]})")

@@ -1,0 +1,37 @@
+"""Finding the images in a folder."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from torchdenoise.files.formats import SUFFIXES
+
+
+def find_images(*paths: str | os.PathLike[str], recursive: bool = False) -> list[Path]:
+    """The files among `paths`, and the images in the folders among them, each folder's in order of name.
+
+    In a folder, an image is known by its suffix, in either case. Hidden files and folders are passed over.
+
+    Raises:
+        FileNotFoundError: a path does not exist.
+    """
+    found: list[Path] = []
+    for path in map(Path, paths):
+        if not path.exists():
+            raise FileNotFoundError(f"{path}: no such file or folder")
+        found += _images_in(path, recursive, frozenset()) if path.is_dir() else [path]
+    return found
+
+
+def _images_in(folder: Path, recursive: bool, above: frozenset[Path]) -> Iterator[Path]:
+    if folder.resolve() in above:  # A link back up the tree.
+        return
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):
+            continue
+        if path.is_dir():
+            if recursive:
+                yield from _images_in(path, recursive, above | {folder.resolve()})
+        elif path.suffix.lower() in SUFFIXES and (path.is_file() or not path.exists()):
+            # A broken link is listed, so that reading it reports it.
+            yield path

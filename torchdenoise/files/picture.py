@@ -1,0 +1,155 @@
+"""An image in memory, with everything that its file said about it."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from torchdenoise.values import Array, check_dtype, converted, to_unit, value_range
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+# For each EXIF orientation: whether to swap rows with columns, and which axes to reverse afterwards.
+_TURNS = {
+    2: (False, (-2,)),
+    3: (False, (-3, -2)),
+    4: (False, (-3,)),
+    5: (True, ()),
+    6: (True, (-2,)),
+    7: (True, (-3, -2)),
+    8: (True, (-3,)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """What `read_image` returns and `write_image` takes.
+
+    Attributes:
+        pixels: (H, W, C), or (..., H, W, C) for a stack, in the file's dtype and as stored: not yet turned.
+        alpha: (..., H, W, 1), or None.
+        axes: a letter for each axis of a stack, such as "T" or "TZC".
+        cmyk: whether the four channels are inks.
+        orientation: the EXIF code, 1 to 8, that says how to turn the pixels for display.
+        dpi: dots per inch, across and down.
+        icc_profile, exif, xmp: as in the file.
+        format: what the file's content was, such as "png".
+    """
+
+    pixels: Array = field(repr=False)
+    alpha: Array | None = field(default=None, repr=False, kw_only=True)
+    axes: str = field(default="", kw_only=True)
+    cmyk: bool = field(default=False, kw_only=True)
+    orientation: int = field(default=1, kw_only=True)
+    dpi: tuple[float, float] | None = field(default=None, kw_only=True)
+    icc_profile: bytes | None = field(default=None, repr=False, kw_only=True)
+    exif: bytes | None = field(default=None, repr=False, kw_only=True)
+    xmp: bytes | None = field(default=None, repr=False, kw_only=True)
+    format: str | None = field(default=None, kw_only=True)
+    #: What only the codec that read the file understands.
+    _native: Mapping[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        shape = self.pixels.shape
+        check_dtype(self.pixels.dtype)
+        if len(shape) < 3 or 0 in shape:
+            raise ValueError(f"pixels must have the shape (..., H, W, C) and not be empty; got {shape}")
+        if self.alpha is not None and self.alpha.shape != (*shape[:-1], 1):
+            raise ValueError(f"alpha must have the shape {(*shape[:-1], 1)}; got {self.alpha.shape}")
+
+    @property
+    def frame_count(self) -> int:
+        return int(np.prod(self.pixels.shape[:-3]))
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        """Black and white: (0, 255) for 8 bits, (0, 4095) for 12 bits in a 16-bit file, and so on."""
+        return value_range(self.pixels)
+
+    def with_pixels(self, values: Array) -> "Picture":
+        """The same picture with other values, in its own units, rounded and clipped to its dtype."""
+        if values.shape != self.pixels.shape:
+            raise ValueError(f"expected values of shape {self.pixels.shape}; got {values.shape}")
+        return replace(self, pixels=converted(values, self.pixels.dtype))
+
+    def to_tensor(self) -> "Tensor":
+        """Float32 (C, H, W), or (frames, C, H, W), with `value_range` on 0..1: upright, no alpha, no CMYK."""
+        import torch
+
+        shown = as_rgb(upright(self))
+        pixels = shown.pixels.reshape(-1, *shown.pixels.shape[-3:])
+        frames = torch.from_numpy(to_unit(np.moveaxis(pixels, -1, 1), *shown.value_range))
+        return frames[0] if len(frames) == 1 else frames
+
+
+def from_samples(samples: Array, *, has_alpha: bool, **metadata: Any) -> Picture:
+    """A picture from (..., H, W, C) with any alpha as the last channel."""
+    if has_alpha:
+        return Picture(samples[..., :-1], alpha=samples[..., -1:], **metadata)
+    return Picture(samples, **metadata)
+
+
+def samples(picture: Picture) -> Array:
+    """The inverse of `from_samples`."""
+    return picture.pixels if picture.alpha is None else np.concatenate([picture.pixels, picture.alpha], -1)
+
+
+def upright(picture: Picture) -> Picture:
+    if picture.orientation not in _TURNS:
+        return picture
+    swap, reverse = _TURNS[picture.orientation]
+
+    def turn(values: Array) -> Array:
+        return np.flip(values.swapaxes(-3, -2) if swap else values, reverse)
+
+    alpha = None if picture.alpha is None else turn(picture.alpha)
+    dpi = picture.dpi[::-1] if picture.dpi and swap else picture.dpi
+    return replace(picture, pixels=turn(picture.pixels), alpha=alpha, orientation=1, dpi=dpi)
+
+
+def as_rgb(picture: Picture) -> Picture:
+    """Inks as 8-bit sRGB, through the picture's profile if it has one."""
+    if not picture.cmyk:
+        return picture
+    from PIL import ImageCms
+
+    def eight_bits(values: Array) -> Array:
+        return converted(values, np.uint8, scale=255 / opaque(values.dtype))
+
+    inks = eight_bits(picture.pixels)
+    flat = Image.frombytes("CMYK", (inks.shape[-2], inks[..., 0, 0].size), inks.tobytes())
+    rgb = None
+    if picture.icc_profile and picture.icc_profile[16:20] == b"CMYK":
+        profile = ImageCms.ImageCmsProfile(io.BytesIO(picture.icc_profile))
+        rgb = ImageCms.profileToProfile(flat, profile, ImageCms.createProfile("sRGB"), outputMode="RGB")
+    pixels = np.array(rgb or flat.convert("RGB")).reshape(*inks.shape[:-1], 3)
+    alpha = None if picture.alpha is None else eight_bits(picture.alpha)
+    return replace(picture, pixels=pixels, alpha=alpha, cmyk=False, icc_profile=None)
+
+
+def opaque(dtype: np.dtype[Any]) -> int:
+    """Full alpha, or full ink."""
+    return 1 if dtype.kind == "f" else int(np.iinfo(dtype).max)
+
+
+def parsed_exif(block: bytes | None) -> Image.Exif:
+    """The tags of an EXIF block. A damaged one has none: it should not cost anyone their picture."""
+    tags = Image.Exif()
+    try:
+        tags.load(block or b"")
+    except (SyntaxError, ValueError, OSError):
+        return Image.Exif()
+    return tags
+
+
+def exif_block(picture: Picture) -> bytes | None:
+    """The EXIF block to write: untouched unless the orientation differs, as maker notes hold offsets."""
+    tags = parsed_exif(picture.exif)
+    if tags.get(ExifTags.Base.Orientation, 1) == picture.orientation:
+        return picture.exif
+    tags[ExifTags.Base.Orientation] = picture.orientation
+    return tags.tobytes()

@@ -1,0 +1,46 @@
+"""Reading a file by its content, whatever its name."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchdenoise.files.formats import format_of_content
+from torchdenoise.files.picture import Picture
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+#: The default limit, over all frames. A small file can declare an image that would fill any memory.
+MAX_PIXELS = 250_000_000
+
+
+def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Read a PNG, JPEG, TIFF, WebP, BMP, GIF, PPM or NumPy file, with its values and metadata as they are.
+
+    Raises:
+        OSError: the file cannot be opened.
+        ValueError: it is damaged, of another kind, or declares more than `max_pixels`.
+    """
+    path = Path(path)
+    found = format_of_content(path)
+
+    def check_size(pixels: int) -> None:
+        if pixels > max_pixels:
+            raise ValueError(
+                f"its {pixels:,} pixels are past the limit of {max_pixels:,}; "
+                "raise it with --max-pixels (max_pixels in Python)"
+            )
+
+    codec = found.codec
+    try:
+        picture: Picture = codec.read(path, found, check_size)
+    except Exception as error:  # On damaged input the decoders raise nearly every type there is.
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise ValueError(f"{path}: cannot read this {found.name.upper()} file: {cause}") from error
+    return replace(picture, format=found.name)
+
+
+def read_tensor(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> "Tensor":
+    """An image as float32 (C, H, W) on 0..1, or a stack as (frames, C, H, W): see `Picture.to_tensor`."""
+    return read_image(path, max_pixels=max_pixels).to_tensor()

@@ -1,0 +1,63 @@
+"""Writing a file: whole or not at all, and never losing anything in silence."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchdenoise.files.fitting import fit
+from torchdenoise.files.formats import FORMATS, Format, format_of_name
+from torchdenoise.files.picture import Picture, from_samples
+from torchdenoise.options import one_of
+from torchdenoise.storage import atomic_write
+from torchdenoise.values import Array, converted, value_range
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def write_image(
+    path: str | os.PathLike[str], image: "Picture | Array | Tensor", *, format: str | None = None
+) -> None:
+    """Write an image atomically, replacing any file at `path`. A warning lists what the format cannot hold.
+
+    Args:
+        image: a `Picture`; an array (H, W), (H, W, C) or (frames, H, W, C); or a tensor (H, W), (C, H, W) or
+            (frames, C, H, W). The last of two or four channels is alpha. Where the format has no floats,
+            an array or tensor of floats on 0..1 becomes 8 bits.
+        format: "png", "jpeg", "tiff", "webp", "bmp", "gif", "ppm" or "npy"; by default, what the name says.
+
+    Raises:
+        ValueError: whole frames or channels would be lost.
+    """
+    path = Path(path)
+    target = format_of_name(path) if format is None else FORMATS[one_of("format", format, FORMATS)]
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path}: there is no folder {path.parent}")
+    picture, losses = fit(image if isinstance(image, Picture) else _wrap(image, target), target, path)
+    try:
+        with atomic_write(path) as temporary:
+            target.codec.write(temporary, picture, target)
+    except OSError as error:
+        raise type(error)(f"{path}: cannot write it: {error.strerror or error}") from error
+    if losses:
+        warnings.warn(f"{path}: lost in {target.name.upper()}: {'; '.join(losses)}", stacklevel=2)
+
+
+def _wrap(image: "Array | Tensor", target: Format) -> Picture:
+    if isinstance(image, np.ndarray):
+        values = image
+    elif hasattr(image, "detach"):
+        image = image.detach().cpu()
+        image = image.float() if image.is_floating_point() and image.itemsize < 4 else image
+        values = (image.movedim(-3, -1) if image.ndim > 2 else image).numpy()
+    else:
+        raise TypeError(f"expected a Picture, a NumPy array or a tensor; got {type(image).__name__}")
+    values = values[..., None] if values.ndim == 2 else values
+    if values.dtype.kind == "f" and "any array" not in target.holds:
+        black, white = value_range(values)
+        if black >= -1 and white <= 1 and np.isfinite(values).all():
+            values = converted(values, np.uint8, scale=255)
+    return from_samples(values, has_alpha=values.shape[-1:] in ((2,), (4,)))
