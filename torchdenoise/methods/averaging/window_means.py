@@ -1,0 +1,134 @@
+"""What the variants of NL-means share: weighted means in which the compared and the averaged images differ."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdenoise.kernels import window_means as twin
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.patches import map_tiles, mirror_pad, shifted_views
+from torchdenoise.patches.extraction import grid_positions
+from torchdenoise.patches.padding import trim
+from torchdenoise.patches.shifts import separable_sum
+
+
+class Geometry(NamedTuple):
+    window: int
+    #: The weights of a patch's rows and columns in the distance d². They sum to one.
+    taps: list[float]
+    #: The side of what is averaged: the patch's, or 1 for its centre pixel.
+    spread: int
+    #: The distance between the patches that are estimated.
+    stride: int = 1
+
+
+class Exponential(NamedTuple):
+    """w = exp(−decay · max(d² − expected, 0)), with both maps read at the reference patch."""
+
+    expected: Tensor
+    decay: Tensor
+
+
+class ChiSquare(NamedTuple):
+    """w = exp(−½ (√(gain · d²) − mode)²), with the gain read at the candidate.
+
+    It is zero where the two means differ by more than `tolerance`, or the variances by more than `ratio`.
+    """
+
+    gain: Tensor
+    mean: Tensor
+    tolerance: Tensor
+    variance: Tensor
+    mode: float
+    ratio: float
+
+
+def window_means(
+    reference: Tensor,
+    candidates: Tensor,
+    values: Tensor,
+    weighting: Exponential | ChiSquare,
+    geometry: Geometry,
+    *,
+    floor: float,
+    own: int = 0,
+) -> Tensor:
+    """Weigh the patches of `candidates` against each patch of `reference`, and average those of `values`.
+
+    Args:
+        reference: (B, C, H, W).
+        candidates, values: S images each, stacked as (B, S · C, H, W) and (B, S · V, H, W).
+        weighting: its maps broadcast to (B, 1, H, W).
+        floor: a patch's own weight is the largest of the others plus this, so one that resembles no other stays.
+        own: which of the S images holds the reference's own patch.
+
+    Returns:
+        (B, V, H, W): the mean of the overlapping estimates.
+    """
+    window, taps, spread, stride = geometry
+    batch, _, height, width = reference.shape
+    maps = torch.cat([m.expand(batch, 1, height, width) for m in weighting if isinstance(m, Tensor)], 1)
+    mode, ratio = (weighting.mode, weighting.ratio) if isinstance(weighting, ChiSquare) else (0.0, 0.0)
+    down, across = (
+        maps.new_zeros(size).index_fill(0, grid_positions(size, 1, stride, maps.device), 1)
+        for size in (height, width)
+    )
+    chosen = (down[:, None] * across)[None, None]
+    images, halo = (reference, candidates, values, maps), window // 2 + len(taps) // 2 + spread // 2
+    around = mirror_pad(chosen, spread // 2)
+    if use_twin("window_means", *images):
+        padded = (mirror_pad(image, halo) for image in images)
+        sums = twin.window_means(*padded, around[0, 0], own, window, taps, spread, floor, mode, ratio)
+    else:
+        tile_sums = partial(_tile_sums, geometry=geometry, own=own, floor=floor, mode=mode, ratio=ratio)
+        cost = window**2 * max(candidates.shape[1], values.shape[1])
+        sums = map_tiles(tile_sums, [*images, chosen.expand(batch, -1, -1, -1)], halo=halo, cost=cost)
+    return sums / (spread**2 if stride == 1 else separable_sum(around, [1] * spread))
+
+
+def _tile_sums(
+    reference: Tensor,
+    candidates: Tensor,
+    values: Tensor,
+    maps: Tensor,
+    chosen: Tensor,
+    *,
+    geometry: Geometry,
+    own: int,
+    floor: float,
+    mode: float,
+    ratio: float,
+) -> Tensor:
+    window, taps, spread, _ = geometry
+    images, half = candidates.shape[1] // reference.shape[1], len(taps) // 2
+    # Shapes from here on are (B, S, [C,] window, window, h, w).
+    shifted = shifted_views(candidates, window).contiguous().unflatten(1, (images, -1))
+    squares = (shifted - trim(reference, window // 2)[:, None, :, None, None]).square()
+    distances = separable_sum(squares.mean(2) if squares.shape[2] > 1 else squares[:, :, 0], taps)
+    weights = _weights(distances, shifted_views(trim(maps, half), window), mode, ratio).flatten(1, 3)
+
+    itself = torch.arange(images * window**2, device=maps.device) == own * window**2 + window**2 // 2
+    weights = weights.masked_fill(itself[:, None, None], 0)
+    weights = torch.where(itself[:, None, None], weights.amax(1, keepdim=True) + floor, weights)
+    weights = weights / weights.sum(1, keepdim=True) * trim(chosen, window // 2 + half)
+    weights = separable_sum(weights, [1] * spread).unflatten(1, (images, 1, window, window))
+    neighbours = shifted_views(trim(values, half + spread // 2), window).unflatten(1, (images, -1))
+    return (weights * neighbours).sum((1, 3, 4))
+
+
+def _weights(distances: Tensor, maps: Tensor, mode: float, ratio: float) -> Tensor:
+    middle = maps.shape[2] // 2
+    here, there = maps[:, :, middle, middle, None, None].split(1, 1), maps.split(1, 1)
+    if not mode:
+        return _decayed((distances - here[0]).relu() * here[1])
+    weights = _decayed(((distances * there[0]).clamp_min(1e-12).sqrt() - mode).square() / 2)
+    unlike = (
+        ((here[1] - there[1]).abs() > here[2]) | (here[3] > ratio * there[3]) | (there[3] > ratio * here[3])
+    )
+    return weights.masked_fill(unlike, 0)
+
+
+def _decayed(exponent: Tensor) -> Tensor:
+    return exponent.clamp_max(twin.LARGEST_EXPONENT).neg().exp()
