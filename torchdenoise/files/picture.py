@@ -93,6 +93,19 @@ def from_samples(samples: Array, *, has_alpha: bool, **metadata: Any) -> Picture
     return Picture(samples, **metadata)
 
 
+def ends_in_alpha(values: Array) -> bool:
+    """Whether a bare array (..., H, W, 4) is RGBA, and not four bands that all have noise.
+
+    It is if it has 8 bits, or if the last channel reaches full opacity and mostly repeats its neighbours.
+    """
+    if values.shape[-1] != 4 or values.dtype == np.uint8:
+        return values.shape[-1] == 4
+    check_dtype(values.dtype)
+    last = values[..., 3]
+    repeats = max(np.count_nonzero(np.diff(last, axis=axis) == 0) for axis in (-2, -1))
+    return bool(last.max() in (opaque(values.dtype), 255) and 2 * repeats > last.size)
+
+
 def samples(picture: Picture) -> Array:
     """The inverse of `from_samples`."""
     return picture.pixels if picture.alpha is None else np.concatenate([picture.pixels, picture.alpha], -1)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdenoise.files.formats import Format
-from torchdenoise.files.picture import Picture, from_samples, samples
+from torchdenoise.files.picture import Picture, ends_in_alpha, from_samples, samples
 
 
 def read(path: Path, format: Format, check_size: Callable[[int], None]) -> Picture:
@@ -18,9 +18,8 @@ def read(path: Path, format: Format, check_size: Callable[[int], None]) -> Pictu
     shape = mapped.shape if has_channels else (*mapped.shape, 1)
     check_size(math.prod(shape[:-1]))
     values = np.array(mapped, mapped.dtype.newbyteorder("=")).reshape(shape)
-    has_alpha = shape[-1] == 4 and values.dtype == np.uint8
     native = {"channel_axis": has_channels}
-    return from_samples(values, has_alpha=has_alpha, axes="Q" * (len(shape) - 3), _native=native)
+    return from_samples(values, has_alpha=ends_in_alpha(values), axes="Q" * (len(shape) - 3), _native=native)
 
 
 def write(path: Path, picture: Picture, format: Format) -> None:

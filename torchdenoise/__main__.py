@@ -1,0 +1,3 @@
+from torchdenoise.cli import main
+
+main(prog_name="torchdenoise")

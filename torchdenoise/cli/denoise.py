@@ -1,0 +1,174 @@
+"""`torchdenoise denoise`."""
+
+import ast
+import os
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchdenoise import progress
+from torchdenoise.cli import _options, _ranks
+from torchdenoise.cli._messages import Progress, one_line, say
+from torchdenoise.recipe import BLIND_METHOD, DEFAULT_METHOD, Recipe
+
+if TYPE_CHECKING:
+    from torchdenoise.files.jobs import Job
+
+_FORMATS = ("png", "jpeg", "tiff", "webp", "bmp", "gif", "ppm", "npy")
+
+
+def _parse_settings(_: click.Context, __: click.Parameter, settings: Sequence[str]) -> dict[str, Any]:
+    parsed = {}
+    for setting in settings:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise click.BadParameter(f"expected NAME=VALUE; got {setting!r}")
+        try:
+            value = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            value = {"true": True, "false": False}.get(text, text)
+        parsed[name.replace("-", "_")] = value
+    return parsed
+
+
+@click.command(short_help="Denoise files or folders.")
+@click.argument("inputs", nargs=-1, required=True, type=click.Path(readable=False))
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(readable=False),
+    help="A file for one image, or a folder.",
+)
+@click.option(
+    "-m",
+    "--method",
+    metavar="NAME",
+    help=f"See `torchdenoise methods`.  [default: {BLIND_METHOD}, or {DEFAULT_METHOD} with --sigma]",
+)
+@click.option(
+    "-s",
+    "--sigma",
+    type=float,
+    help="The noise's standard deviation in the file's units, such as 25 for 8 bits.  [default: estimated]",
+)
+@_options.preset
+@click.option("--strength", type=float, help=f"For {BLIND_METHOD}: above 1 removes more, below 1 less.")
+@click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_parse_settings,
+    help="An option of the method's class, such as window=31. May be repeated.",
+)
+@click.option(
+    "--checkpoint", type=click.Path(), help="A model for mlp, a database for global-mmse or a prior for epll."
+)
+@click.option("--stabilise", "--stabilize", is_flag=True, help="Photon noise: stabilise the variance first.")
+@click.option("--gain", type=float, help="File units per photon. Implies --stabilise.  [default: estimated]")
+@click.option("--read-noise", type=float, help="In file units. Implies --stabilise.  [default: estimated]")
+@click.option("--offset", type=float, help="The value of no light. Implies --stabilise.")
+@click.option("--volume", is_flag=True, help="Denoise a stack's frames together, with NL-means.")
+@_options.recursive
+@click.option("--format", type=click.Choice(_FORMATS), help="For a folder.  [default: each input's own]")
+@_options.overwrite
+@_options.device
+@_options.max_pixels
+@_options.quiet
+def denoise(
+    inputs: tuple[str, ...],
+    output: str,
+    strength: float | None,
+    settings: dict[str, Any],
+    recursive: bool,
+    format: str | None,
+    overwrite: bool,
+    device: str,
+    max_pixels: float,
+    quiet: bool,
+    **choices: Any,
+) -> None:
+    """Denoise image files, or the images in folders, keeping bit depth, alpha, frames and metadata.
+
+    In a folder, outputs that exist are skipped, so the same command finishes a run that was stopped.
+    """
+    from torchdenoise.files import jobs
+
+    recipe = Recipe(options=settings | ({} if strength is None else {"strength": strength}), **choices)
+    share = _ranks.own_share(jobs.plan(inputs, output, recursive=recursive, format=format))
+    todo = [job for job in share if overwrite or not os.path.lexists(job.target)]
+    for job in set(share) - set(todo):
+        if jobs.names_one_file(inputs, output) or job.target.resolve() == job.source.resolve():
+            raise FileExistsError(f"{job.target} exists; --overwrite replaces it")
+    jobs.check_writable(job.target.parent for job in todo)
+    jobs.remove_leftovers(job.target for job in todo)
+
+    if skipped := len(share) - len(todo):
+        say(f"Skipping {skipped} of {len(share)}: the output exists. --overwrite replaces it.")
+    with Progress(quiet=quiet, bar=_ranks.rank_count() == 1) as shown:
+        failed = _run(todo, recipe, device, int(max_pixels), shown)
+    if len(share) > 1 and not quiet:
+        say(f"{len(todo) - failed} denoised, {skipped} skipped, {failed} failed", err=False)
+    _ranks.wait_for_all()
+    if failed:
+        raise click.exceptions.Exit(1)
+
+
+def _run(todo: Sequence["Job"], recipe: Recipe, device: str, max_pixels: int, shown: Progress) -> int:
+    """Do the jobs, and return how many failed."""
+    # A file's size stands in for the work that it takes.
+    sizes = [max(job.source.stat().st_size, 1) if job.source.exists() else 1 for job in todo]
+    total, done, failed = sum(sizes), 0, 0
+    for number, (job, size) in enumerate(zip(todo, sizes, strict=True), 1):
+        label = f"[{number}/{len(todo)}] {job.source}" if len(todo) > 1 else str(job.source)
+
+        def advance(share: float, done: int = done, size: int = size, label: str = label) -> None:
+            shown.show((done + share * size) / total, label)
+
+        try:
+            with warnings.catch_warnings(record=True) as caught, progress.watch(advance):
+                warnings.simplefilter("always", UserWarning)
+                _denoise_file(job, recipe, device, max_pixels)
+        except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
+            if os.environ.get("TORCHDENOISE_TRACEBACK"):
+                raise
+            failed += 1
+            say(f"Error: {_naming(job, error)}")
+        else:
+            for text in dict.fromkeys(_naming(job, warning.message) for warning in caught):
+                say(f"Warning: {text}")
+            shown.report(f"{label} -> {job.target}" + (f"  ({shown.time_left()})" * (number < len(todo))))
+        done += size
+    return failed
+
+
+def _denoise_file(job: "Job", recipe: Recipe, device: str, max_pixels: int) -> None:
+    from torchdenoise.files import read_image, write_image
+    from torchdenoise.files.fitting import check_fits
+    from torchdenoise.files.formats import FORMATS
+
+    picture = read_image(job.source, max_pixels=max_pixels)
+    format = job.format or str(picture.format)
+    check_fits(picture, FORMATS[format], job.target)
+
+    # Only now, so that a bad file is reported without the wait for torch.
+    from torchdenoise.arrays import denoise_picture
+    from torchdenoise.devices import pick_device
+
+    try:
+        place = pick_device(device)
+        recipe.check()
+    except (ValueError, TypeError, OSError) as error:
+        # Every file would meet this error, so it ends the run.
+        raise click.ClickException(one_line(error)) from error
+    picture = denoise_picture(picture, recipe, place)
+    job.target.parent.mkdir(parents=True, exist_ok=True)
+    write_image(job.target, picture, format=format)
+
+
+def _naming(job: "Job", problem: BaseException | str) -> str:
+    text = problem if isinstance(problem, str) else one_line(problem)
+    return text if text.startswith((f"{job.source}:", f"{job.target}:")) else f"{job.source}: {text}"

@@ -1,0 +1,16 @@
+"""`torchdenoise methods`."""
+
+import click
+
+from torchdenoise.recipe import BLIND_METHOD, DEFAULT_METHOD
+from torchdenoise.registry import METHODS
+
+_NOTES = {BLIND_METHOD: " (the default)", DEFAULT_METHOD: " (the default with --sigma)"}
+
+
+@click.command()
+def methods() -> None:
+    """List the denoising methods."""
+    width = max(map(len, METHODS))
+    for name, method in METHODS.items():
+        click.echo(f"{name:{width}}  {method.summary}{_NOTES.get(name, '')}")

@@ -1,0 +1,109 @@
+"""From a user's few choices to the layer that serves one image. Checking them does not import torch."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from torchdenoise.options import PRESETS, one_of, positive
+from torchdenoise.registry import check_method, create, method_class
+
+if TYPE_CHECKING:
+    from torchdenoise.denoiser import Denoiser
+    from torchdenoise.inputs import Sigma
+
+#: With neither a method nor a sigma.
+BLIND_METHOD = "noise-clinic"
+#: With a sigma and no method: the best that is also quick.
+DEFAULT_METHOD = "nl-bayes"
+_VOLUME_METHOD = "nl-means"
+_TRAINED_METHODS = ("mlp", "global-mmse", "epll")
+
+
+@dataclass
+class Recipe:
+    """The arguments of `torchdenoise.denoise`, kept so that many images can share one layer."""
+
+    sigma: "Sigma | None" = None
+    method: "str | Denoiser | None" = None
+    preset: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    checkpoint: str | os.PathLike[str] | None = None
+    volume: bool = False
+    stabilise: bool = False
+    gain: float | None = None
+    read_noise: float | None = None
+    offset: float | None = None
+    _built: "tuple[float | None, Denoiser] | None" = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.stabilise |= any(level is not None for level in (self.gain, self.read_noise, self.offset))
+        self._check_noise()
+        if self.method is None:
+            self.method = self._default_method()
+        if self.preset is not None:
+            self.options = {**self.options, "preset": one_of("preset", self.preset, PRESETS)}
+        if isinstance(self.method, str):
+            self._check_name(self.method)
+        elif not hasattr(self.method, "data_range"):
+            raise TypeError(f"method must be a name or one of torchdenoise's layers; got {self.method!r}")
+        elif self.options or self.checkpoint is not None:
+            raise ValueError("a preset, options or a checkpoint go with a method's name, not with a layer")
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the layer finds the noise level by itself."""
+        return self.method == BLIND_METHOD or not isinstance(self.method, str)
+
+    def layer(self, level: float | None) -> "Denoiser":
+        """The layer for images on 0..1 with a sigma of about `level`. The last one built is kept."""
+        if not isinstance(self.method, str):
+            return self.method  # type: ignore[return-value]
+        if self._built is None or (self._built[0] != level and self.method != "mlp"):
+            self._built = level, self._build(self.method, level).eval().requires_grad_(False)
+        return self._built[1]
+
+    def check(self) -> None:
+        """Raise whatever building the layer would."""
+        if self._built is None:
+            self.layer(None)
+
+    def _build(self, name: str, level: float | None) -> "Denoiser":
+        if self.volume:
+            from torchdenoise.methods.averaging.nl_means_3d import NLMeans3D
+
+            return NLMeans3D(level, **self.options)
+        if self.checkpoint is None:
+            return create(name, level, **self.options)
+        trained: Any = method_class(name)
+        layer: Denoiser = trained.load(self.checkpoint, sigma=level, **self.options)
+        return layer
+
+    def _default_method(self) -> str:
+        if self.checkpoint is not None:
+            return "mlp"
+        if self.volume:
+            return _VOLUME_METHOD
+        return BLIND_METHOD if self.sigma is None and not self.stabilise else DEFAULT_METHOD
+
+    def _check_noise(self) -> None:
+        if isinstance(self.sigma, int | float):
+            positive("sigma", self.sigma, or_zero=True)
+        if self.gain is not None:
+            positive("gain", self.gain)
+        if self.read_noise is not None:
+            positive("the read noise", self.read_noise, or_zero=True)
+        if self.offset is not None and not math.isfinite(self.offset):
+            raise ValueError(f"offset must be a finite number; got {self.offset!r}")
+        if self.stabilise and self.sigma is not None:
+            raise ValueError("give either a sigma or variance stabilisation (gain, read noise), not both")
+
+    def _check_name(self, name: str) -> None:
+        check_method(name)
+        if self.volume and name != _VOLUME_METHOD:
+            raise ValueError(f"only {_VOLUME_METHOD} denoises a stack as a volume; got {name!r}")
+        if self.checkpoint is not None and name not in _TRAINED_METHODS:
+            raise ValueError(f"{name} takes no checkpoint; {', '.join(_TRAINED_METHODS)} do")
+        if self.checkpoint is not None and not os.path.exists(self.checkpoint):
+            raise FileNotFoundError(f"{os.fspath(self.checkpoint)}: no such checkpoint")
