@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdenoise.cosine import dct_matrix
 from torchdenoise.kernels import nl_bayes as twin
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.patches.groups import Sums, filter_groups
@@ -17,21 +18,33 @@ def bayes_filter(
 
     A group whose variance is under `flat_below` becomes one constant for each channel.
 
+    Coloured noise has a variance for each DCT coefficient, and is filtered in that basis. It is only an
+    estimate, so the diagonal of S + ridge is raised to at least `noise`, or the correction would overshoot.
+
     Args:
         noisy, pilot: groups (B, G, k, C, p, p).
-        noise, ridge: variances (B, G, C).
+        noise, ridge: variances (B, G, C), or (B, G, C·p²) for coloured noise.
         flat_below: (B, G, 1).
     """
-    members, area = noisy.shape[2], noisy.shape[-1] ** 2
-    y, x = noisy.flatten(3), pilot.flatten(3)
-    x = x - x.mean(2, keepdim=True)
-    covariance = x.mT @ x / max(members - 1, 1)
-    trace = covariance.detach().diagonal(0, -2, -1).sum(-1, keepdim=True)
+    members, channels, size = noisy.shape[2:5]
+    coloured = noise.shape[2] > channels
+    y, x = ((group - group.mean(2, keepdim=True)).flatten(4) for group in (noisy, pilot))
+    if coloured:
+        basis = torch.kron(*[dct_matrix(size, y.dtype, y.device)] * 2)
+        y, x = y @ basis.T, x @ basis.T
+    else:
+        noise, ridge = noise.repeat_interleave(size**2, 2), ridge.repeat_interleave(size**2, 2)
+    covariance = x.flatten(3).mT @ x.flatten(3) / max(members - 1, 1)
+    diagonal = covariance.diagonal(0, -2, -1)
+    trace = diagonal.detach().sum(-1, keepdim=True)
     ridge = torch.maximum(ridge, twin.ROUNDINGS * torch.finfo(y.dtype).eps * trace)
-    factor, _ = torch.linalg.cholesky_ex(covariance + ridge.repeat_interleave(area, 2).diag_embed())
-    half = torch.linalg.solve_triangular(factor.mT, y - y.mean(2, keepdim=True), upper=True, left=False)
+    if coloured:
+        ridge = torch.where(diagonal + ridge < noise, noise - diagonal, ridge)
+    factor, _ = torch.linalg.cholesky_ex(covariance + ridge.diag_embed())
+    half = torch.linalg.solve_triangular(factor.mT, y.flatten(3), upper=True, left=False)
     solved = torch.linalg.solve_triangular(factor, half, upper=False, left=False)
-    estimates = noisy - noise[:, :, None, :, None, None] * solved.reshape(noisy.shape)
+    removed = (noise[:, :, None] * solved).reshape(y.shape)
+    estimates = noisy - (removed @ basis if coloured else removed).reshape(noisy.shape)
 
     level = noisy.mean((2, 4, 5), keepdim=True)
     flat = (noisy - level).detach().square().mean((2, 3, 4, 5)) < flat_below[..., 0]
