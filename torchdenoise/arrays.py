@@ -16,10 +16,10 @@ from torchdenoise.denoiser import Denoiser
 from torchdenoise.devices import pick_device
 from torchdenoise.files.picture import Picture, ends_in_alpha, from_samples, samples
 from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, check_sigma
-from torchdenoise.noise import VarianceStabilised, anscombe, estimate_sensor_noise, estimate_sigma
+from torchdenoise.noise import VarianceStabilised, estimate_sensor_noise, estimate_sigma
 from torchdenoise.options import Preset
 from torchdenoise.recipe import Recipe
-from torchdenoise.values import Array, plain_pixels, store, to_unit, value_range
+from torchdenoise.values import Array, plain_pixels, store, to_unit, value_range, warn_of_units
 
 Kind = TypeVar("Kind", Array, Image.Image, Tensor, Picture)
 
@@ -62,7 +62,7 @@ def denoise(
         raise TypeError(f"the second argument is sigma, a number; got {sigma!r}. Write method={sigma!r}")
     recipe = Recipe(
         sigma=None if sigma is None else check_sigma(sigma),
-        method=method,
+        method="" if method is None else method,
         preset=preset,
         options=options or {},
         checkpoint=checkpoint,
@@ -189,8 +189,7 @@ def _denoise_frames(x: Tensor, sigma: Sigma | None, recipe: Recipe, span: float)
         sigma = sigma / span
     elif not recipe.is_blind:
         sigma = estimate_sigma(tall)
-    level = float(sigma.detach().abs().mean()) if isinstance(sigma, Tensor) else sigma
-    return _call(recipe.layer(level), x, sigma, recipe.volume)
+    return _run(recipe, x, sigma)
 
 
 def _stabilised(tall: Tensor, shape: torch.Size, recipe: Recipe, span: float) -> Tensor:
@@ -201,22 +200,15 @@ def _stabilised(tall: Tensor, shape: torch.Size, recipe: Recipe, span: float) ->
     gain, read_noise, offset = map(float, sensor)
     if gain == 0:
         return tall
-    extremes = torch.stack(tall.detach().nan_to_num(offset, offset, offset).aminmax())
-    layer = recipe.layer(1 / max(float(anscombe(extremes, gain, read_noise, offset).diff()), 1))
 
     def denoise_stable(stable: Tensor, sigma: Tensor) -> Tensor:
-        return _call(layer, stable.reshape(shape), sigma[0], recipe.volume).reshape(stable.shape)
+        return _run(recipe, stable.reshape(shape), sigma[0]).reshape(stable.shape)
 
     return VarianceStabilised(denoise_stable, gain, read_noise, offset)(tall)
 
 
-def _call(layer: Denoiser, x: Tensor, sigma: Sigma | None, volume: bool) -> Tensor:
-    """Run a layer on (C, T, H, W) on 0..1, in the range that it was built for."""
-    layer, unit = layer.to(x.device), layer.data_range
-    if unit != 1:
-        x, sigma = x * unit, None if sigma is None else sigma * unit
-    clean: Tensor = layer(x, sigma) if volume else layer(x[:, 0], sigma)[:, None]
-    return clean if unit == 1 else clean / unit
+def _run(recipe: Recipe, x: Tensor, sigma: Sigma | None) -> Tensor:
+    return recipe.run(x, sigma) if recipe.volume else recipe.run(x[:, 0], sigma)[:, None]
 
 
 def _working_range(pixels: Array, recipe: Recipe) -> tuple[float, float]:
@@ -230,16 +222,5 @@ def _warn_of_surprises(pixels: Array, sigma: Sigma | None, span: float) -> None:
     is_float = pixels.dtype.kind == "f"
     if is_float and (missing := pixels.size - np.count_nonzero(np.isfinite(pixels))):
         warnings.warn(f"NaN or infinite values ({missing:,}) are left as they are", stacklevel=4)
-    if sigma is None or isinstance(sigma, Tensor):
-        return
-    if sigma < 1 and (not is_float or span == 255):
-        meant = sigma * span
-    elif sigma > span == 1:
-        meant = sigma / 255
-    else:
-        return
-    warnings.warn(
-        f"sigma is in the image's own units, which span {span:g} here; "
-        f"got {sigma:g}, did you mean {meant:.4g}?",
-        stacklevel=4,
-    )
+    if sigma is not None and not isinstance(sigma, Tensor) and (not is_float or span in (1, 255)):
+        warn_of_units(sigma, span)

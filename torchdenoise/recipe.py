@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from torchdenoise.options import PRESETS, one_of, positive
+from torchdenoise.options import PRESETS, Preset, one_of, positive
 from torchdenoise.registry import check_method, create, method_class
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torchdenoise.denoiser import Denoiser
     from torchdenoise.inputs import Sigma
 
@@ -26,8 +28,9 @@ class Recipe:
     """The arguments of `torchdenoise.denoise`, kept so that many images can share one layer."""
 
     sigma: "Sigma | None" = None
-    method: "str | Denoiser | None" = None
-    preset: str | None = None
+    #: Empty for the default.
+    method: "str | Denoiser" = ""
+    preset: Preset | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     checkpoint: str | os.PathLike[str] | None = None
     volume: bool = False
@@ -40,7 +43,7 @@ class Recipe:
     def __post_init__(self) -> None:
         self.stabilise |= any(level is not None for level in (self.gain, self.read_noise, self.offset))
         self._check_noise()
-        if self.method is None:
+        if self.method in (None, ""):
             self.method = self._default_method()
         if self.preset is not None:
             self.options = {**self.options, "preset": one_of("preset", self.preset, PRESETS)}
@@ -56,18 +59,27 @@ class Recipe:
         """Whether the layer finds the noise level by itself."""
         return self.method == BLIND_METHOD or not isinstance(self.method, str)
 
-    def layer(self, level: float | None) -> "Denoiser":
-        """The layer for images on 0..1 with a sigma of about `level`. The last one built is kept."""
-        if not isinstance(self.method, str):
-            return self.method  # type: ignore[return-value]
-        if self._built is None or (self._built[0] != level and self.method != "mlp"):
-            self._built = level, self._build(self.method, level).eval().requires_grad_(False)
-        return self._built[1]
+    def run(self, x: "Tensor", sigma: "Sigma | None") -> "Tensor":
+        """Denoise `x`, which is on 0..1, with a layer whose structure suits `sigma`."""
+        level = (
+            sigma if sigma is None or isinstance(sigma, int | float) else float(sigma.detach().abs().mean())
+        )
+        layer = self._layer(level).to(x.device)
+        if (unit := layer.data_range) == 1:
+            return layer(x, sigma)
+        return layer(x * unit, None if sigma is None else sigma * unit) / unit
 
     def check(self) -> None:
         """Raise whatever building the layer would."""
         if self._built is None:
-            self.layer(None)
+            self._layer(None)
+
+    def _layer(self, level: float | None) -> "Denoiser":
+        if not isinstance(self.method, str):
+            return self.method
+        if self._built is None or self._built[0] != level:
+            self._built = level, self._build(self.method, level).eval().requires_grad_(False)
+        return self._built[1]
 
     def _build(self, name: str, level: float | None) -> "Denoiser":
         if self.volume:

@@ -1,5 +1,6 @@
 """Pixel values outside a layer: the range that they span, and the way back from floats to their dtype."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,17 @@ def value_range(pixels: Array) -> tuple[float, float]:
             bits = max(high.bit_length() + high.bit_length() % 2, 8)
             return 0.0, float(min(2**bits - 1, np.iinfo(pixels.dtype).max))
     return (float(low), float(high)) if low < high else (0.0, 1.0)
+
+
+def warn_of_units(sigma: float, span: float) -> None:
+    """Warn of a sigma that looks meant for 0..1 when the image is on 0..255 or more, or the reverse."""
+    if 0 < sigma < 1 < span or sigma > span == 1:
+        meant = sigma * span if sigma < 1 else sigma / 255
+        warnings.warn(
+            f"sigma is in the image's own units, which span {span:g} here; "
+            f"got {sigma:g}, did you mean {meant:.4g}?",
+            stacklevel=2,
+        )
 
 
 def bulk(pixels: Array) -> tuple[float, float]:

@@ -1,0 +1,142 @@
+"""Running several methods on several images."""
+
+import time
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchdenoise import progress
+from torchdenoise.conditioning import fill_missing
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.devices import pick_device
+from torchdenoise.evaluation.criteria import INVISIBLE_NOISE, method_noise, noise_to_noise
+from torchdenoise.evaluation.metrics import mse, psnr, ssim
+from torchdenoise.evaluation.results import Comparison, Score
+from torchdenoise.evaluation.views import View, middle
+from torchdenoise.files.picture import Picture
+from torchdenoise.inputs import as_batch
+from torchdenoise.noise.white import estimate_sigma
+from torchdenoise.options import Preset, positive
+from torchdenoise.recipe import Recipe
+from torchdenoise.values import warn_of_units
+
+_PICTURED_IMAGES = 4
+_VIEW_SIDE, _METHOD_NOISE_SIDE, _WARM_UP_SIDE = 512, 256, 48
+
+
+@torch.no_grad()
+def compare(
+    images: Mapping[str, Picture | Tensor],
+    methods: Sequence[str] | Mapping[str, str | Denoiser],
+    sigma: float | None = None,
+    *,
+    noisy: bool = False,
+    preset: Preset | None = None,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+) -> Comparison:
+    """Compare methods by error, time, method noise, noise to noise, and pictures.
+
+    Args:
+        images: by name, each a `files.Picture` or a tensor (C,H,W) or (H,W) on 0..1. Of a stack, the middle
+            frame is used.
+        methods: names, or a mapping from labels to names or layers.
+        sigma: in each image's own units. The images are taken as clean, and seeded Gaussian noise is added,
+            unclipped; results are clipped before they are measured. With no sigma, the images are taken as
+            noisy, their sigma is estimated, and there are no errors to measure.
+        noisy: the images already have noise of this `sigma`.
+    """
+    if not isinstance(images, Mapping) or isinstance(methods, str):
+        raise TypeError("expected images by name and a list of methods: compare({'cat': cat}, ['bm3d'], 0.1)")
+    if not images or not methods:
+        raise ValueError(f"nothing to compare: got {len(images)} images and {len(methods)} methods")
+    sigma = None if sigma is None else positive("sigma", sigma)
+    labelled = methods if isinstance(methods, Mapping) else {name: name for name in methods}
+    recipes = {
+        label: Recipe(method=method, preset=preset if isinstance(method, str) else None)
+        for label, method in labelled.items()
+    }
+    place, generator = pick_device(device), torch.Generator().manual_seed(seed)
+
+    scores, views = [], []
+    for index, (name, image) in enumerate(images.items()):
+        x, span = _on_unit_range(name, image)
+        level = None if sigma is None else sigma / span
+        if sigma is not None:
+            warn_of_units(sigma, span)
+        if level is None or noisy:
+            case = _Case(name, x.to(place), None, level, span)
+        else:
+            noise = level * torch.randn(x.shape, generator=generator).to(x)
+            case = _Case(name, (x + noise).to(place), x.to(place), level, span)
+        with progress.stage(index, len(images) + 1):
+            scores += [case.score(label, recipe) for label, recipe in progress.over(recipes.items())]
+        if index < _PICTURED_IMAGES:
+            views.append(case.view)
+
+    with progress.stage(len(images), len(images) + 1):
+        probes = {
+            label: noise_to_noise(labelled[label], seed=seed, preset=recipe.preset, device=place)
+            for label, recipe in progress.over(recipes.items())
+        }
+    return Comparison(scores, probes, seed, preset or "default", views)
+
+
+class _Case:
+    """One image on 0..1, and what the methods make of it."""
+
+    def __init__(self, name: str, noisy: Tensor, clean: Tensor | None, sigma: float | None, span: float):
+        self.noisy, self.clean, self.known, self.span = noisy, clean, sigma is not None, span
+        self.view = View(
+            name,
+            middle(noisy, _VIEW_SIDE),
+            None if clean is None else middle(clean, _VIEW_SIDE),
+            float(estimate_sigma(noisy)) if sigma is None else sigma,
+            cropped=max(noisy.shape[1:]) > _VIEW_SIDE,
+        )
+
+    def score(self, label: str, recipe: Recipe) -> Score:
+        view, clean = self.view, self.clean
+        sigma = None if recipe.is_blind and not self.known else view.sigma
+        # The first call builds the layer and loads its kernels.
+        with progress.stage(0, 3):
+            recipe.run(middle(self.noisy, _WARM_UP_SIDE), sigma)
+        with progress.stage(1, 3):
+            started = time.perf_counter()
+            result = recipe.run(self.noisy, sigma).clamp(0, 1)
+            result.flatten()[0].item()  # Waits for the device.
+            seconds = time.perf_counter() - started
+        with progress.stage(2, 3):
+            original = middle(self.noisy if clean is None else clean, _METHOD_NOISE_SIDE)
+            rms = max(view.sigma, INVISIBLE_NOISE) if clean is None else INVISIBLE_NOISE
+            probe = method_noise(recipe.method, original, rms, preset=recipe.preset)
+
+        view.results[label], view.method_noise[label] = middle(result, _VIEW_SIDE), probe.noise
+        return Score(
+            image=view.name,
+            method=label,
+            sigma=view.sigma * self.span,
+            mse=None if clean is None else float(mse(result, clean)) * self.span**2,
+            psnr=None if clean is None else float(psnr(result, clean)),
+            ssim=None if clean is None else float(ssim(result, clean)),
+            seconds=seconds,
+            method_noise_rms=probe.rms * self.span,
+            method_noise_whiteness=probe.whiteness,
+            method_noise_matched=probe.matched,
+        )
+
+
+def _on_unit_range(name: str, image: Picture | Tensor) -> tuple[Tensor, float]:
+    """A finite (C, H, W), and the span of the image's own units."""
+    if isinstance(image, Picture):
+        black, white = image.value_range
+        frames, span = as_batch(image.to_tensor()), white - black
+    else:
+        frames, span = as_batch(image), 1.0
+        if len(frames) != 1:
+            raise ValueError(f"{name}: expected one image, (C,H,W) or (H,W); got {tuple(image.shape)}")
+    x = frames[len(frames) // 2, None]
+    x = x if x.isfinite().all() else fill_missing(x, x.isfinite())
+    is_grey = x.shape[1] == 3 and bool((x == x[:, :1]).all())
+    return x[0, :1] if is_grey else x[0], span
