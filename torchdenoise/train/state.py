@@ -1,0 +1,102 @@
+"""Everything that a run needs to go on, and the file that holds it."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdenoise.methods.learned.mlp_file import (
+    KINDS,
+    read_tensors,
+    restore_network,
+    save_networks,
+    section,
+    write_tensors,
+)
+from torchdenoise.methods.learned.mlp_network import PatchNetwork
+from torchdenoise.train.settings import Settings
+
+MODEL_FILE, STATE_FILE = "model.safetensors", "state.safetensors"
+REPORT_FILES = ("metrics.csv", "curves.png", "features.png")
+RUN_FILES = (MODEL_FILE, STATE_FILE, *REPORT_FILES)
+_STATE_FORMAT = "torchdenoise-mlp-training"
+_PROGRESS = ("step", "seconds", "budget", "history")
+
+
+@dataclass
+class State:
+    """`network` takes the steps. `average`, a running mean of its recent weights, is the model."""
+
+    settings: Settings
+    network: PatchNetwork
+    average: PatchNetwork
+    optimiser: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    step: int = 0
+    seconds: float = 0.0
+    #: "steps" and "minutes", for the whole run. One of them may be None.
+    budget: dict[str, Any] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def finished(self) -> bool:
+        steps, minutes = self.budget["steps"], self.budget["minutes"]
+        return self.step >= (steps or math.inf) or self.seconds >= 60 * (minutes or math.inf)
+
+    @classmethod
+    def begin(cls, settings: Settings, start: PatchNetwork | None) -> "State":
+        if start is None:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(settings.seed)
+                start = PatchNetwork(settings.config, settings.channels)
+        start.sigma_factor = settings.sigma_factor
+        return cls(settings, start, copy.deepcopy(start))
+
+    @classmethod
+    def load(cls, run: Path) -> "State":
+        if not (run / STATE_FILE).is_file():
+            raise FileNotFoundError(f"there is no run to resume in {run}: it has no {STATE_FILE}")
+        tensors, stored = read_tensors(run / STATE_FILE, _STATE_FORMAT)
+        settings = Settings.from_json(stored["settings"])
+        network, average = (
+            restore_network(settings.config, settings.channels, section(tensors, name), settings.sigma_factor)
+            for name in ("network", "average")
+        )
+        optimiser = {name: section(tensors, f"optimiser.{name}") for name in network.state_dict()}
+        return cls(settings, network, average, optimiser, **{name: stored[name] for name in _PROGRESS})
+
+    def save(self, run: Path) -> None:
+        """Write the state and then the model. Each is atomic, and the state alone is enough to resume."""
+        parts: dict[str, Mapping[str, Tensor]] = {f"optimiser.{n}": t for n, t in self.optimiser.items()}
+        parts |= {"network": self.network.state_dict(), "average": self.average.state_dict()}
+        tensors = {f"{prefix}.{name}": t for prefix, part in parts.items() for name, t in part.items()}
+        stored = {"settings": self.settings.to_json(), **{name: getattr(self, name) for name in _PROGRESS}}
+        write_tensors(run / STATE_FILE, _STATE_FORMAT, tensors, stored)
+        save_networks(run / MODEL_FILE, {KINDS[self.settings.channels]: self.average})
+
+    def keep_settings(self, asked: Mapping[str, Any]) -> None:
+        """Refuse to resume under other settings, except a cooldown that has yet to begin."""
+        wanted = replace(self.settings, **asked)
+        if wanted.rate(self.step) == self.settings.rate(self.step):
+            self.settings = replace(self.settings, cooldown=wanted.cooldown)
+        if asked["paired"] != self.settings.paired:
+            needs = "needs its" if self.settings.paired else "began without a"
+            raise ValueError(f"this run {needs} folder of noisy images (--noisy)")
+        for name in asked:
+            if getattr(wanted, name) != getattr(self.settings, name):
+                raise ValueError(
+                    f"this run has {name}={getattr(self.settings, name)!r} and cannot be resumed with "
+                    f"{asked[name]!r}; to change it, fine-tune a new run from this one's model"
+                )
+
+
+def check_unused(run: Path) -> None:
+    """Refuse a folder in which a new run would replace something."""
+    if run.exists() and not run.is_dir():
+        raise NotADirectoryError(f"{run} is a file; a run needs a folder")
+    if any((run / name).exists() for name in RUN_FILES):
+        raise FileExistsError(f"{run} already holds a run; resume it (--resume), or choose another folder")
