@@ -1,0 +1,113 @@
+"""BLS-GSM (Portilla, Strela, Wainwright and Simoncelli, 2003): scale mixtures on a steerable pyramid."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdenoise.colour import from_opponent, opponent_variance, to_opponent
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma
+from torchdenoise.methods.transform import steerable
+from torchdenoise.methods.transform.scale_mixture import COST, NEIGHBOURS, expected_noise, second_moments
+from torchdenoise.options import PRESETS, Preset, given, integer, one_of
+from torchdenoise.patches import mirror_pad
+from torchdenoise.patches.chunking import chunk_elements, recomputed, spans
+
+_ORIENTATIONS = {"fast": 4, "default": 8, "best": 8}
+_MARGIN = 16
+# Bands are oversampled, so the noise of a neighbourhood is nearly singular. This share of its variance is
+# added to the diagonal, which keeps the whitening within reach of float32.
+_RIDGE = 1e-3
+
+
+def band_filters(
+    shape: tuple[int, int], like: Tensor, scale: int, orientations: int, chosen: slice
+) -> Tensor:
+    """The filters of some bands of scale 0 or 1, each with that of its parent: (k, 2, H, W / 2 + 1)."""
+    radius, angle = steerable.frequencies(*shape, like)
+    radial = torch.stack([steerable.radial_filter(radius, scale + up) for up in (0, 1)])
+    return steerable.angular_filters(angle, orientations, chosen).unsqueeze(1) * radial
+
+
+def noise_whitening(orientations: int, side: int = 64) -> Tensor:
+    """For scales 0 and 1, the matrices (2, K, 10, 10) that whiten the neighbourhoods of unit white noise."""
+    identity, matrices = torch.eye(NEIGHBOURS, dtype=torch.float64), []
+    for scale in (0, 1):
+        filters = band_filters((side, side), identity, scale, orientations, slice(0, orientations))
+        covariance = second_moments(torch.fft.fftshift(torch.fft.irfft2(filters), (2, 3)))
+        covariance = covariance + _RIDGE * covariance * identity
+        matrices.append(torch.linalg.cholesky(covariance).inverse().tril())
+    return torch.stack(matrices)
+
+
+def _noise_of_bands(
+    spectrum: Tensor, sigma: Tensor, whitening: Tensor, *, scale: int, orientations: int, chosen: slice
+) -> Tensor:
+    """The spectrum (N, H, W / 2 + 1) of the noise that the chosen bands hold."""
+    shape = spectrum.shape[1], 2 * spectrum.shape[2] - 2
+    filters = band_filters(shape, sigma, scale, orientations, chosen)
+    pairs = torch.fft.irfft2(spectrum.unsqueeze(1).unsqueeze(1) * filters, shape, norm="ortho")
+    noise = expected_noise(pairs.flatten(0, 1), (whitening / sigma.view(-1, 1, 1, 1)).flatten(0, 1))
+    spectra: Tensor = torch.fft.rfft2(noise.view(len(spectrum), -1, *shape), norm="ortho")
+    return (spectra * filters.select(1, 0).conj()).sum(1)
+
+
+class BLSGSM(Denoiser):
+    """Each coefficient of a steerable pyramid becomes its posterior mean, given its 3×3 and its parent.
+
+    Colour images are filtered in the opponent colour space.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        preset: "fast" has 4 orientations; "default" and "best" have the paper's 8.
+        orientations: bands per scale.
+        scales: octaves below the high-pass bands. A small image gets fewer.
+        noise_factor: the noise variance is taken to be `noise_factor · σ²`.
+    """
+
+    name = "bls-gsm"
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        preset: Preset = "default",
+        orientations: int | None = None,
+        scales: int = 4,
+        noise_factor: float = 1.0,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.preset = one_of("preset", preset, PRESETS)
+        self.orientations = integer("orientations", given(orientations, _ORIENTATIONS[preset]))
+        self.scales = integer("scales", scales)
+        self._add_strength("noise_factor", noise_factor)
+        self._add_constant("whitening", noise_whitening(self.orientations))
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        height, width = x.shape[2:]
+        scales = max(min(self.scales, min(height, width).bit_length() - 3), 1)
+        sigma = (self._strength("noise_factor", x) * opponent_variance(sigma.square())).sqrt()
+        sigma, whitening = sigma.expand(-1, x.shape[1], 1, 1).flatten(), self._constant("whitening", x)
+        after = [_MARGIN + -(side + 2 * _MARGIN) % 2**scales for side in (width, height)]
+        padded = mirror_pad(to_opponent(x), (_MARGIN, after[0], _MARGIN, after[1]))
+
+        def scale_noise(spectrum: Tensor, scale: int) -> Tensor:
+            total = torch.zeros_like(spectrum)
+            together = chunk_elements(x.device) // (2 * spectrum.numel() * COST)
+            for chosen in spans(self.orientations, together):
+                bands = partial(_noise_of_bands, scale=scale, orientations=self.orientations, chosen=chosen)
+                total = total + recomputed(bands, spectrum, sigma, whitening[scale, chosen])
+            return total
+
+        spectra = [torch.fft.rfft2(padded.flatten(0, 1), norm="ortho")]
+        for _ in range(scales - 1):
+            spectra.append(steerable.halve(spectra[-1]))
+        noise = scale_noise(spectra[-1], 1)
+        for spectrum in reversed(spectra[:-1]):
+            noise = steerable.double(noise) + scale_noise(spectrum, 1)
+        noise = torch.fft.irfft2(noise + scale_noise(spectra[0], 0), padded.shape[2:], norm="ortho")
+        noise = noise.narrow(1, _MARGIN, height).narrow(2, _MARGIN, width).unflatten(0, x.shape[:2])
+        return x - from_opponent(noise)

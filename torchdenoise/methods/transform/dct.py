@@ -1,0 +1,172 @@
+"""Sliding DCT denoising (Yaroslavsky, 1996; Yu and Sapiro, 2011): shrinkage of every block's spectrum."""
+
+from functools import partial
+from typing import Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdenoise.colour import from_opponent, luminance, opponent_variance, to_opponent
+from torchdenoise.cosine import dct_matrix
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma, is_map
+from torchdenoise.kernels import dct as twin
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.methods.transform.cosine_pyramid import denoise_scales
+from torchdenoise.methods.transform.gains import empirical_gain, hard_gain, wiener_gain
+from torchdenoise.methods.transform.overlaps import overlap_sum
+from torchdenoise.options import PRESETS, Preset, given, integer, one_of, positive
+from torchdenoise.patches import extract_patches, map_tiles, mirror_pad
+
+_GAINS = {"hard": hard_gain, "empirical": empirical_gain, "wiener": wiener_gain}
+
+
+def shrink_blocks(
+    noisy: Tensor, guide: Tensor | None, level: Tensor, basis: Tensor, rule: str, aggregation: str
+) -> Tensor:
+    """Multiply the spectrum of every block by a gain g, and combine the estimates. A mean has g = 1.
+
+    Args:
+        noisy: (B, C, H, W), with a margin of p − 1 around the result, or of p // 2 for "centre".
+        guide: the image whose spectra set the gains, if not `noisy` itself.
+        level: (B, C, 1, 1), or a value for each block.
+        basis: the DCT (p, p).
+        rule: which of the gains in `gains.py`.
+        aggregation: "weighted", by 1 / Σ g²; "uniform"; or "centre".
+    """
+    size = len(basis)
+
+    def blocks(image: Tensor) -> Tensor:
+        return extract_patches(image, size).permute(0, 3, 4, 5, 1, 2)
+
+    def transform(matrix: Tensor, values: Tensor) -> Tensor:
+        along_rows = matrix @ values.flatten(4)
+        return (matrix @ along_rows.flatten(3)).unflatten(3, (len(matrix), *values.shape[4:]))
+
+    spectrum = transform(basis, blocks(noisy))
+    energy = (spectrum if guide is None else transform(basis, blocks(guide))).square()
+    is_mean = (torch.arange(size**2, device=noisy.device) == 0).view(size, size, 1, 1)
+    gain = _GAINS[rule](energy, level.unsqueeze(2).unsqueeze(2)).masked_fill(is_mean, 1)
+
+    if aggregation == "centre":
+        centres = transform(basis.T.narrow(0, size // 2, 1), gain * spectrum).flatten(1, 3)
+        return centres if size % 2 else centres[..., :-1, :-1]
+    estimates = transform(basis.T, gain * spectrum)
+    if aggregation == "uniform":
+        return overlap_sum(estimates) / size**2
+    weights = 1 / (gain.detach() if rule == "hard" else gain).square().sum((2, 3), keepdim=True)
+    return overlap_sum(weights * estimates) / (size**2 * _block_mean(weights.flatten(1, 3), size))
+
+
+class DCT(Denoiser):
+    """Shrinkage in the DCT of every block: a threshold, and then a Wiener filter guided by its result.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        preset: "fast" leaves out the oracle step. "best" adds coarser scales, as "default" does under
+            strong noise.
+        patch_size: the side of a block. The compiled filter serves blocks of 8×8.
+        mode: the first step's gain for a coefficient c, with t = `threshold · σ`. "hard" is 1 above t and 0
+            below; "empirical" is the empirical Wiener filter, max(0, 1 − t² / c²).
+        aggregation: a pixel is the mean of its estimates in all blocks, "weighted" towards sparse blocks or
+            "uniform"; or the estimate of the one block of which it is the "centre".
+        colour: filter each "opponent" channel; apply the gains of the "luminance" to all three of those; or
+            filter each "rgb" channel.
+        oracle_step: whether the second step runs.
+        scales: how many scales are denoised, each half as wide as the last.
+        threshold: a hard one learns through a sigmoid a tenth as wide as the threshold; the result, and the
+            gradients to image and sigma, are the hard step's.
+        wiener: the oracle step takes the noise variance to be `wiener · σ²`.
+    """
+
+    name = "dct"
+    accepts_sigma_map = True
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        preset: Preset = "default",
+        patch_size: int = 8,
+        mode: Literal["hard", "empirical"] = "hard",
+        aggregation: Literal["weighted", "uniform", "centre"] = "weighted",
+        colour: Literal["opponent", "luminance", "rgb"] = "opponent",
+        oracle_step: bool | None = None,
+        scales: int | None = None,
+        threshold: float | None = None,
+        wiener: float = 0.8,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.preset = one_of("preset", preset, PRESETS)
+        self.patch_size = integer("patch_size", patch_size, 2)
+        self.mode = one_of("mode", mode, ("hard", "empirical"))
+        self.aggregation = one_of("aggregation", aggregation, ("weighted", "uniform", "centre"))
+        self.colour = one_of("colour", colour, ("opponent", "luminance", "rgb"))
+        self.oracle_step = one_of("oracle_step", given(oracle_step, preset != "fast"), (False, True))
+        self.scales = integer("scales", given(scales, _default_scales(preset, self._level)))
+        self._add_strength("threshold", given(threshold, _default_threshold(mode, self.oracle_step)))
+        positive("wiener", wiener)
+        if self.oracle_step:
+            self._add_strength("wiener", wiener)
+        self._add_constant("basis", dct_matrix(self.patch_size))
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        if self.colour == "rgb":
+            return denoise_scales(self._one_scale, x, sigma.square(), self.scales)
+        variance = opponent_variance(sigma.square())
+        return from_opponent(denoise_scales(self._one_scale, to_opponent(x), variance, self.scales))
+
+    def _one_scale(self, x: Tensor, variance: Tensor) -> Tensor:
+        shared = self.colour == "luminance" and x.shape[1] == 3
+
+        def guide(image: Tensor) -> Tensor:
+            return luminance(image).expand_as(image) if shared else image
+
+        variance = luminance(variance) if shared else variance
+        level = self._strength("threshold", x).square() * (
+            variance.detach() if self.mode == "hard" else variance
+        )
+        pilot = self._step(self.mode, level, [x, guide(x)] if shared else [x])
+        if not self.oracle_step:
+            return pilot
+        return self._step("wiener", self._strength("wiener", x) * variance, [x, guide(pilot)])
+
+    def _step(self, rule: str, level: Tensor, images: list[Tensor]) -> Tensor:
+        """`images` is the noisy image, and its guide if it has one."""
+        size, centre, mapped = self.patch_size, self.aggregation == "centre", is_map(level)
+        halo, guided = size // 2 if centre else size - 1, len(images) == 2
+        unsupported = "needs aggregated blocks of 8×8" if centre or size != twin.PATCH_SIZE else None
+        if use_twin("dct_shrink", *images, level, differentiable=True, unsupported=unsupported):
+            images = [mirror_pad(image, halo) for image in images]
+            level = _block_mean(mirror_pad(level, halo), size) if mapped else level
+            weighted = self.aggregation == "weighted"
+            sums, totals = twin.dct_shrink(images[0], images[-1], level, rule, guided, weighted)
+            return sums / totals
+
+        shrink = partial(
+            shrink_blocks, basis=self._constant("basis", level), rule=rule, aggregation=self.aggregation
+        )
+
+        def tile(*parts: Tensor) -> Tensor:
+            levels = _block_mean(parts[-1], size) if mapped else parts[-1]
+            return shrink(parts[0], parts[1] if guided else None, levels)
+
+        images, per_image = ([*images, level], []) if mapped else (images, [level])
+        return map_tiles(tile, images, per_image, halo=halo, cost=2 * size**2 * images[0].shape[1])
+
+
+def _default_scales(preset: Preset, level: float) -> int:
+    return 3 if preset == "best" or (preset == "default" and level > 35) else 1
+
+
+def _default_threshold(mode: str, oracle_step: bool) -> float:
+    if mode == "hard":
+        return 2.7 if oracle_step else 2.6
+    return 2.0 if oracle_step else 1.8
+
+
+def _block_mean(x: Tensor, size: int) -> Tensor:
+    return F.avg_pool2d(F.avg_pool2d(x, (size, 1), 1), (1, size), 1)

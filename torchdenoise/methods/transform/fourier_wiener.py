@@ -1,0 +1,99 @@
+"""The Wiener filter in the Fourier basis of the whole image: empirical, or ideal when given an oracle."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdenoise.colour import from_opponent, opponent_variance, to_opponent
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma
+from torchdenoise.methods.transform.gains import empirical_gain, wiener_gain
+from torchdenoise.noise.white import estimate_sigma
+from torchdenoise.options import given, integer
+
+
+def periodogram(x: Tensor, window: int = 1) -> Tensor:
+    """|DFT|² of (B, C, H, W), averaged over `window` × `window` frequencies, in the layout of `rfft2`."""
+    energy = torch.view_as_real(torch.fft.fft2(x, norm="ortho")).square().sum(-1)
+    # The mean is no part of the spectrum's shape, and would make the result depend on the offset.
+    energy = energy.masked_fill(_is_mean(energy), 0)
+    height, width = x.shape[2:]
+    for dim, size, kept, box in ((3, width, width // 2 + 1, (1, window)), (2, height, height, (window, 1))):
+        around = torch.arange(-(window // 2), kept + window // 2, device=x.device) % size
+        energy = F.avg_pool2d(energy.index_select(dim, around), box, 1)
+    return energy
+
+
+def attenuate(x: Tensor, gain: Tensor) -> Tensor:
+    """Multiply every frequency but the mean by its gain."""
+    removed = torch.fft.rfft2(x) * (1 - gain).masked_fill(_is_mean(gain), 0)
+    noise: Tensor = torch.fft.irfft2(removed, x.shape[2:])
+    return x - noise
+
+
+class FourierWiener(Denoiser):
+    """Each frequency is multiplied by max(0, 1 − c σ² / P), where P estimates the noisy image's power there.
+
+    Colour images are filtered in the opponent colour space.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        window: P is the mean of |DFT|² over this many frequencies each way; odd. With 1, each coefficient
+            judges itself, which is much noisier.
+        noise_factor: c.
+    """
+
+    name = "fourier-wiener"
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        window: int = 11,
+        noise_factor: float | None = None,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.window = integer("window", window, odd=True)
+        self._add_strength("noise_factor", given(noise_factor, 1 + 1.25 / self.window**1.5))
+
+    def forward(self, x: Tensor, sigma: Sigma | None = None, *, oracle: Tensor | None = None) -> Tensor:
+        """Denoise `x`; see `Denoiser.forward`.
+
+        With `oracle`, the clean image or an estimate of it, the filter is the ideal |U|² / (|U|² + σ²) for
+        the oracle's spectrum U. Neither `window` nor `noise_factor` plays a part in it.
+        """
+        if oracle is None:
+            return super().forward(x, sigma)
+        batch, clean = as_batch(x), as_batch(oracle)
+        if oracle.shape != x.shape:
+            raise ValueError(
+                f"oracle must have the image's shape {tuple(x.shape)}; got {tuple(oracle.shape)}"
+            )
+        sigma = given(sigma, self.sigma)
+        level = broadcast_sigma(estimate_sigma(x) if sigma is None else sigma, batch, batched=x.ndim == 4)
+        level = level.repeat(1, 2, 1, 1) if level.shape[1] > 1 else level
+        pair = _IdealWiener()(torch.cat([batch, clean.to(batch)], 1), level)
+        return pair.chunk(2, 1)[0].to(x.dtype).reshape(x.shape)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        x, level = to_opponent(x), self._strength("noise_factor", x) * opponent_variance(sigma.square())
+        return from_opponent(attenuate(x, empirical_gain(periodogram(x, self.window), level)))
+
+
+class _IdealWiener(Denoiser):
+    """Takes the oracle as further channels, so that the base class conditions it together with the image."""
+
+    name = FourierWiener.name
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        noisy, oracle = x.chunk(2, 1)
+        variance = opponent_variance(sigma.chunk(2, 1)[0].square())
+        gain = wiener_gain(periodogram(to_opponent(oracle)), variance)
+        return torch.cat([from_opponent(attenuate(to_opponent(noisy), gain)), oracle], 1)
+
+
+def _is_mean(spectrum: Tensor) -> Tensor:
+    rows, columns = (torch.arange(size, device=spectrum.device) == 0 for size in spectrum.shape[2:])
+    return rows.unsqueeze(1) & columns
