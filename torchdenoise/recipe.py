@@ -43,7 +43,7 @@ class Recipe:
     def __post_init__(self) -> None:
         self.stabilise |= any(level is not None for level in (self.gain, self.read_noise, self.offset))
         self._check_noise()
-        if self.method in (None, ""):
+        if self.method == "":
             self.method = self._default_method()
         if self.preset is not None:
             self.options = {**self.options, "preset": one_of("preset", self.preset, PRESETS)}

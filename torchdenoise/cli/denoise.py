@@ -46,6 +46,7 @@ def _parse_settings(_: click.Context, __: click.Parameter, settings: Sequence[st
     "-m",
     "--method",
     metavar="NAME",
+    default="",
     help=f"See `torchdenoise methods`.  [default: {BLIND_METHOD}, or {DEFAULT_METHOD} with --sigma]",
 )
 @click.option(
@@ -81,6 +82,7 @@ def _parse_settings(_: click.Context, __: click.Parameter, settings: Sequence[st
 def denoise(
     inputs: tuple[str, ...],
     output: str,
+    method: str,
     strength: float | None,
     settings: dict[str, Any],
     recursive: bool,
@@ -97,7 +99,9 @@ def denoise(
     """
     from torchdenoise.files import jobs
 
-    recipe = Recipe(options=settings | ({} if strength is None else {"strength": strength}), **choices)
+    if strength is not None:
+        settings, method = settings | {"strength": strength}, method or BLIND_METHOD
+    recipe = Recipe(method=method, options=settings, **choices)
     share = _ranks.own_share(jobs.plan(inputs, output, recursive=recursive, format=format))
     todo = [job for job in share if overwrite or not os.path.lexists(job.target)]
     for job in set(share) - set(todo):

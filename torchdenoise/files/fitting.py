@@ -1,9 +1,11 @@
 """Bringing a picture to what a format can hold, and saying what that costs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from torchdenoise.files.formats import Format
 from torchdenoise.files.picture import Picture, as_rgb, opaque, upright
@@ -53,12 +55,20 @@ def fit(picture: Picture, target: Format, path: Path) -> tuple[Picture, list[str
         losses.append("the alpha channel (transparency)")
     if "any array" not in target.holds:
         picture = _unsigned(picture, target, losses)
-    if target.name == "gif" and (picture.pixels.shape[-1] == 3 or picture.alpha is not None):
-        losses.append("any colours past 256 in a frame, and any partial transparency")
+    if target.name == "gif":
+        losses += _palette_losses(picture)
     for feature, (attribute, phrase) in _METADATA.items():
         if getattr(picture, attribute) and feature not in target.holds:
             losses.append(phrase)
     return picture, losses
+
+
+def _palette_losses(picture: Picture) -> Iterator[str]:
+    frames = picture.pixels.reshape(-1, *picture.pixels.shape[-3:])
+    if frames.shape[-1] == 3 and any(Image.fromarray(frame).getcolors(256) is None for frame in frames):
+        yield "all but 256 colours"
+    if picture.alpha is not None and not np.isin(picture.alpha, (0, 255)).all():
+        yield "partial transparency"
 
 
 def _straight_alpha(picture: Picture) -> Picture:

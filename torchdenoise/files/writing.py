@@ -1,6 +1,7 @@
 """Writing a file: whole or not at all, and never losing anything in silence."""
 
 import os
+import struct
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -42,6 +43,8 @@ def write_image(
             target.codec.write(temporary, picture, target)
     except OSError as error:
         raise type(error)(f"{path}: cannot write it: {error.strerror or error}") from error
+    except (ValueError, TypeError, struct.error) as error:
+        raise ValueError(f"{path}: cannot write it as {target.name.upper()}: {error}") from error
     if losses:
         warnings.warn(f"{path}: lost in {target.name.upper()}: {'; '.join(losses)}", stacklevel=2)
 

@@ -11,6 +11,7 @@ from torchdenoise.files.formats import Format
 from torchdenoise.files.picture import Picture, exif_block, from_samples, parsed_exif, samples
 from torchdenoise.values import Array, plain_pixels
 
+_IPTC_MARKER = b"\xff\xed"
 _OPTIONS: dict[str, dict[str, Any]] = {
     "jpeg": {"quality": 97, "subsampling": "4:4:4"},
     # Without `exact`, the colour under transparent pixels is thrown away.
@@ -34,7 +35,7 @@ def read(path: Path, format: Format, check_size: Callable[[int], None]) -> Pictu
         else:
             values = plain_pixels(image)
             values = values.astype(np.uint16) if image.mode == "I" else values
-            found["_native"] = {"comment": image.info.get("comment")}
+            found["_native"] = _captions(image)
         cmyk = image.mode == "CMYK"
         return from_samples(values, has_alpha=values.shape[-1] in (2, 4) and not cmyk, cmyk=cmyk, **found)
 
@@ -48,6 +49,7 @@ def write(path: Path, picture: Picture, format: Format) -> None:
         "xmp": picture.xmp,
         "dpi": picture.dpi,
         "comment": picture._native.get("comment"),
+        "extra": picture._native.get("iptc"),
     }
     options = {name: value for name, value in given.items() if value} | _OPTIONS.get(format.name, {})
     if others:
@@ -75,6 +77,20 @@ def metadata(image: Image.Image) -> dict[str, Any]:
         "xmp": image.info.get("xmp") or None,
         "orientation": parsed_exif(exif).get(ExifTags.Base.Orientation, 1),
         "dpi": (float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None,
+    }
+
+
+def _captions(image: Image.Image) -> dict[str, Any]:
+    """A JPEG's comment, and the whole segments in which photo editors keep captions and keywords."""
+    iptc = b"".join(
+        _IPTC_MARKER + (len(body) + 2).to_bytes(2) + body
+        for name, body in getattr(image, "applist", ())
+        if name == "APP13"
+    )
+    return {
+        "comment": image.info.get("comment"),
+        "iptc": iptc,
+        "unique": ["the IPTC captions"] if iptc else [],
     }
 
 
