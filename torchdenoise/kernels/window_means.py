@@ -1,4 +1,4 @@
-"""The twin of `window_means`, which serves the variants of NL-means. A vector holds eight neighbouring pixels.
+"""The twin of `window_means`. A vector holds eight neighbouring pixels.
 
 Filter lengths are run-time values here, so one compilation covers every patch size.
 """
@@ -98,7 +98,10 @@ def window_means(
     chi_mode: float,
     variance_ratio: float,
 ) -> Tensor:
-    """`chosen` (H, W) has a margin of `spread // 2`, and the rest the full one. A `chi_mode` of 0 is exponential."""
+    """`chosen` (H, W) has a margin of `spread // 2`, and the other images the full one.
+
+    The weights are exponential if `chi_mode` is zero.
+    """
     result = _empty_means(reference, candidates, values, maps, chosen, own, window, taps, spread)
     batch, channels, height, width = result.shape
     images = [widened(image) for image in (reference, candidates, values, maps)]

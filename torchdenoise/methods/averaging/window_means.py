@@ -1,4 +1,4 @@
-"""What the variants of NL-means share: weighted means in which the compared and the averaged images differ."""
+"""What the variants of NL-means share: means whose weights may come from other images."""
 
 from functools import partial
 from typing import NamedTuple
@@ -61,7 +61,7 @@ def window_means(
         reference: (B, C, H, W).
         candidates, values: S images each, stacked as (B, S · C, H, W) and (B, S · V, H, W).
         weighting: its maps broadcast to (B, 1, H, W).
-        floor: a patch's own weight is the largest of the others plus this, so one that resembles no other stays.
+        floor: a patch's own weight is the largest of the others plus this, so a unique patch stays.
         own: which of the S images holds the reference's own patch.
 
     Returns:

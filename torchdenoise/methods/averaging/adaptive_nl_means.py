@@ -1,0 +1,122 @@
+"""Bayesian NL-means (Kervrann, Boulanger and Coupé, 2007): pruned dictionaries and a χ² weight."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma
+from torchdenoise.methods.averaging.window_means import ChiSquare, Geometry, window_means
+from torchdenoise.noise.white import estimate_sigma
+from torchdenoise.options import PRESETS, Preset, given, integer, one_of, positive
+from torchdenoise.patches import mirror_pad
+
+_FLOOR = 1e-6
+# Speckle is taken to be no weaker than at this share of white.
+_DARKEST = 1e-3
+# window, stride
+_SEARCHES = {"fast": (15, 3), "default": (15, 1), "best": (21, 1)}
+
+
+def patch_moments(x: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The mean and variance of the patch around each pixel.
+
+    Deviations are taken before they are squared: E[x²] − E[x]² cancels badly far from zero.
+    """
+    mean = mirror_pad(x, size // 2)
+    variance = torch.zeros_like(mean)
+    for dim in (2, 3):
+        means, variances = (values.unfold(dim, size, 1).unbind(-1) for values in (mean, variance))
+        mean = sum(means[1:], means[0]) / size
+        within = sum(variances[1:], variances[0])
+        variance = sum(((part - mean).square() for part in means), within) / size
+    return mean, variance
+
+
+class AdaptiveNLMeans(Denoiser):
+    """NL-means with the weights exp(−½ (gain · ‖zᵢ − zⱼ‖ / σ − √(2n − 1))²), for patches of n values.
+
+    Patches whose mean or variance differs from the reference's are left out. The plug-in step compares each
+    noisy patch with the patches of the first result, and averages those.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        preset: "fast" estimates every third patch, as in the paper; "best" searches further.
+        patch_size, window: odd sides. Colour images get smaller patches unless `patch_size` is given.
+        stride: the distance between the patches that are estimated.
+        plug_in: run the second step.
+        gain1, gain2: the strengths of the two steps. A larger gain smooths less.
+        mean_threshold: how far two patches' means may differ, in units of σ / √n.
+        variance_threshold: the largest ratio of their variances.
+        speckle: the exponent γ in z = u + (u / data_range)^γ · noise; 0.5 suits ultrasound. Sigma is then the
+            noise at white, and zero must mean black.
+    """
+
+    name = "adaptive-nl-means"
+    accepts_sigma_map = True
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        preset: Preset = "default",
+        patch_size: int | None = None,
+        window: int | None = None,
+        stride: int | None = None,
+        plug_in: bool = True,
+        gain1: float = 1.0,
+        gain2: float = 2.0,
+        mean_threshold: float = 3.0,
+        variance_threshold: float = 1.6,
+        speckle: float = 0.0,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.preset = one_of("preset", preset, PRESETS)
+        self.patch_size = integer("patch_size", given(patch_size, 7), 3, odd=True)
+        self.window = integer("window", given(window, _SEARCHES[preset][0]), 3, odd=True)
+        self.stride = integer("stride", given(stride, _SEARCHES[preset][1]))
+        if self.stride > self.patch_size:
+            raise ValueError(f"stride must be at most patch_size = {self.patch_size}; got {stride}")
+        self._colour_patch_size = given(patch_size, max(3 if self._level <= 35 else 5, self.stride | 1))
+        self.plug_in = one_of("plug_in", plug_in, (True, False))
+        self.mean_threshold = positive("mean_threshold", mean_threshold)
+        self.variance_threshold = positive("variance_threshold", variance_threshold)
+        if self.variance_threshold < 1:
+            raise ValueError(f"variance_threshold is a ratio of at least 1; got {variance_threshold!r}")
+        self.speckle = positive("speckle", speckle, or_zero=True)
+        self._add_strength("gain1", gain1)
+        if plug_in:
+            self._add_strength("gain2", gain2)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        size = self._colour_patch_size if x.shape[1] == 3 else self.patch_size
+        values = x.shape[1] * size**2
+        geometry = Geometry(self.window, [1 / size] * size, size, self.stride)
+        noise = sigma.square().mean(1, keepdim=True)
+        mean, variance = patch_moments(x.detach().mean(1, keepdim=True), size)
+        tolerance = self.mean_threshold * (noise.detach() / values).sqrt()
+        estimate = x
+        for name in self._strength_names:
+            gain = self._strength(name, x).square() * values / noise
+            weighting = ChiSquare(
+                gain, mean, tolerance, variance, math.sqrt(2 * values - 1), self.variance_threshold
+            )
+            estimate = window_means(x, estimate, estimate, weighting, geometry, floor=_FLOOR)
+        return estimate
+
+    def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return super()._denoise_scaled(x, sigma * self._speckle(x)[1] if self.speckle else sigma)
+
+    def _denoise_blind(self, x: Tensor) -> Tensor:
+        if not self.speckle:
+            return super()._denoise_blind(x)
+        intensity, factor = self._speckle(x)
+        return self._denoise_scaled(x, estimate_sigma((x - intensity) / factor).view(-1, 1, 1, 1))
+
+    def _speckle(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The local intensity, and the noise there relative to that at white."""
+        intensity = patch_moments(x, self.patch_size)[0]
+        return intensity, (intensity / self.data_range).clamp_min(_DARKEST) ** self.speckle
