@@ -9,3 +9,8 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # Parallel workers share the cores.
+        torch.set_num_threads(1)

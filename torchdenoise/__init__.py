@@ -18,6 +18,8 @@ _MODULE_OF = {
     "estimate_sigma": "noise.white",
     "use_backend": "kernels.backend",
     "denoise": "arrays",
+    "NLMeans3D": "methods.averaging.nl_means_3d",
+    "tune": "tuning",
     **{method.class_name: f"methods.{method.module}" for method in _METHODS.values()},
 }
 
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from torchdenoise.methods.averaging.bilateral import Bilateral as Bilateral
     from torchdenoise.methods.averaging.iterated_nl_means import IteratedNLMeans as IteratedNLMeans
     from torchdenoise.methods.averaging.nl_means import NLMeans as NLMeans
+    from torchdenoise.methods.averaging.nl_means_3d import NLMeans3D as NLMeans3D
     from torchdenoise.methods.averaging.nonlocal_tv import NonlocalTV as NonlocalTV
     from torchdenoise.methods.averaging.yaroslavsky import Yaroslavsky as Yaroslavsky
     from torchdenoise.methods.blind.noise_clinic import NoiseClinic as NoiseClinic
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
     from torchdenoise.noise.white import estimate_sigma as estimate_sigma
     from torchdenoise.registry import create as create
     from torchdenoise.registry import list_methods as list_methods
+    from torchdenoise.tuning import tune as tune
 else:
     __all__ = sorted(_MODULE_OF)
 

@@ -26,19 +26,19 @@ _choice = _Choice()
 
 
 @contextmanager
-def use_backend(backend: Backend) -> Iterator[dict[str, str]]:
+def use_backend(backend: Backend | None = None) -> Iterator[dict[str, str]]:
     """Choose the path for the calls that this thread makes inside the block, and see which one ran.
 
     "auto" takes a compiled kernel wherever one fits, "torch" never does, and "numba" raises an error where
-    an operation's kernel does not fit. Outside any block, `TORCHDENOISE_BACKEND` decides.
+    an operation's kernel does not fit. None only watches. Outside any block, `TORCHDENOISE_BACKEND` decides.
 
     Yields:
         A dictionary that fills as layers run: for each operation with a twin, "numba" or "torch".
     """
-    one_of("backend", backend, _BACKENDS)
     before = _choice.backend, _choice.logs
+    chosen = _choice.backend if backend is None else one_of("backend", backend, _BACKENDS)
     log: dict[str, str] = {}
-    _choice.backend, _choice.logs = backend, (*_choice.logs, log)
+    _choice.backend, _choice.logs = chosen, (*_choice.logs, log)
     try:
         yield log
     finally:

@@ -1,6 +1,7 @@
 """How a kernel is compiled, threaded and registered as an operator."""
 
 import logging
+import math
 import os
 import threading
 from collections import deque
@@ -103,7 +104,7 @@ def own(part: Tensor) -> Tensor:
 
 def scratch(*shape: int) -> Floats:
     """Zeroed float32 work space that starts on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + 16, np.float32)
     start = -memory.ctypes.data % 64 // 4
     return memory[start : start + size].reshape(shape)
@@ -115,15 +116,19 @@ def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
     return lambda: made(threading.get_ident())
 
 
-def widened(images: Tensor, margin: int = 0) -> Floats:
-    """Copy images into longer, zeroed rows, with `margin` columns before and at least `margin` + 16 after.
+def pitch(width: int) -> int:
+    """A row length with room to read whole vectors at the end of `width` values: at least 16 more.
 
-    Whole vectors can then be read at the end of a row. The rows are an odd number of cache lines long:
-    at a power of two, all the rows of a search window would compete for the same few cache sets.
+    It is an odd number of cache lines. At a power of two, all the rows of a search window would compete for
+    the same few cache sets.
     """
+    return 16 * ((width + 31) // 16 | 1)
+
+
+def widened(images: Tensor, margin: int = 0) -> Floats:
+    """Copy images into zeroed rows of a good `pitch`, with `margin` more columns on either side."""
     width = images.shape[-1]
-    lines = (width + 2 * margin + 31) // 16 | 1
-    wide = scratch(*images.shape[:-1], 16 * lines)
+    wide = scratch(*images.shape[:-1], pitch(width + 2 * margin))
     wide[..., margin : margin + width] = images.detach().numpy()
     return wide
 

@@ -141,7 +141,8 @@ def _writer(add: bool) -> Callable[..., Any]:
         value = _as_lanes(context, builder, signature.args[2], values[2])
         if add:
             value = builder.fadd(builder.load(pointer, align=4), value, flags=["contract"])
-        builder.store(value, pointer, align=4)
+        # The fence stops LLVM from making `a = maximum(a, b)` a masked store, which is slow on AMD.
+        builder.store(_call(builder, "arithmetic.fence", value), pointer, align=4)
         return context.get_dummy_value()
 
     return generate

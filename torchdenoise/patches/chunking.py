@@ -59,6 +59,7 @@ def map_tiles(
     *,
     halo: int,
     cost: int,
+    align: int = 1,
 ) -> Tensor:
     """Apply a local operation tile by tile, without seams. Backward recomputes each tile.
 
@@ -69,13 +70,16 @@ def map_tiles(
         per_image: tensors (B, ...) that do not depend on the position.
         halo: how far the operation reaches.
         cost: elements per pixel in the largest temporary of `function`. It sets the size of the tiles.
+        align: every tile's corner and size are multiples of this.
     """
     check_images(images[0])
     batch, _, height, width = images[0].shape
-    padded = [mirror_pad(image, halo) for image in images]
+    margins = halo, halo + -width % align, halo, halo + -height % align
+    padded = [mirror_pad(image, margins) for image in images]
     # The floor keeps the halo from being most of a tile.
     area = max(chunk_elements(images[0].device) // cost, 4 * halo**2, 1)
-    batches, rows, columns = tiles(batch, height, width, area)
+    batches, *cells = tiles(batch, -(-height // align), -(-width // align), max(area // align**2, 1))
+    rows, columns = ([slice(span.start * align, span.stop * align) for span in side] for side in cells)
 
     def apply(b: slice, r: slice, c: slice) -> Tensor:
         crops = [x[b, :, r.start : r.stop + 2 * halo, c.start : c.stop + 2 * halo] for x in padded]
@@ -84,4 +88,5 @@ def map_tiles(
     def band(b: slice, r: slice) -> Tensor:
         return joined([apply(b, r, c) for c in progress.over(columns)], 3)
 
-    return joined([joined([band(b, r) for r in progress.over(rows)], 2) for b in progress.over(batches)], 0)
+    parts = [joined([band(b, r) for r in progress.over(rows)], 2) for b in progress.over(batches)]
+    return joined(parts, 0)[..., :height, :width]

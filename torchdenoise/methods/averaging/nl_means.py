@@ -1,6 +1,7 @@
 """Non-local means (Buades, Coll and Morel, 2005): each patch becomes the mean of the patches like it."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
@@ -8,53 +9,44 @@ import torch
 from torch import Tensor
 
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma
+from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map
 from torchdenoise.kernels import nl_means as twin
 from torchdenoise.kernels.backend import use_twin
+from torchdenoise.kernels.nl_means import Layout
 from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import PRESETS, Preset, given, integer, one_of
 from torchdenoise.patches import map_tiles, mirror_pad, shifted_distances, shifted_views
 from torchdenoise.patches.padding import trim
-from torchdenoise.patches.shifts import separable_sum
+from torchdenoise.patches.shifts import cell_means, separable_sum
 
 # A patch's own weight is `share · (the largest other weight) + floor`. The floor keeps a patch that resembles
 # no other as it is.
-_CENTRE_WEIGHTS = {"max": (1.0, 1e-6), "one": (0.0, 1.0), "zero": (0.0, 1e-6)}
+_CENTRE_WEIGHTS = {"max": (1.0, 1e-3), "one": (0.0, 1.0), "zero": (0.0, 1e-6)}
+
+#: Patch size, window and stride.
+_Geometry = tuple[int, int, int]
 
 
-def patch_weights(
-    x: Tensor, expected: Tensor, decay: Tensor, window: int, taps: list[float], centre: tuple[float, float]
-) -> Tensor:
-    """w = exp(−decay · max(d² − expected, 0)) for every shift, normalised: (B, window, window, H, W).
+def patch_weights(x: Tensor, expected: Tensor, decay: Tensor, layout: Layout) -> Tensor:
+    """w = exp(−decay · max(d² − expected, 0)) for every shift, normalised: (B, window, window, rows, columns).
 
-    `x` has a margin of `window // 2 + len(taps) // 2` around the maps `expected` and `decay`, (B, 1, H, W).
+    `expected` and `decay` hold one value for each patch of `x` whose whole search fits.
     """
-    excess = (shifted_distances(x, len(taps), window, taps).flatten(1, 2) - expected).relu()
-    weights = torch.exp((excess * -decay).clamp_min(-twin.LARGEST_EXPONENT))
+    window, taps, _, stride, share, floor = layout
+    distances = shifted_distances(x, len(taps) * stride, window, taps, stride=stride).flatten(1, 2)
+    weights = torch.exp(((distances - expected).relu() * -decay).clamp_min(-twin.LARGEST_EXPONENT))
     itself = (torch.arange(window**2, device=x.device) == window**2 // 2)[:, None, None]
     weights = weights.masked_fill(itself, 0)
-    weights = torch.where(itself, centre[0] * weights.amax(1, keepdim=True) + centre[1], weights)
+    weights = torch.where(itself, share * weights.amax(1, keepdim=True) + floor, weights)
     return (weights / weights.sum(1, keepdim=True)).unflatten(1, (window, window))
 
 
-def nl_means(
-    x: Tensor,
-    expected: Tensor,
-    decay: Tensor,
-    window: int,
-    taps: list[float],
-    spread: int,
-    centre: tuple[float, float],
-) -> Tensor:
-    """Average patches of `spread` × `spread` pixels under `patch_weights`, and then their overlaps.
-
-    All three images have a margin of `window // 2 + len(taps) // 2 + spread // 2` around the result.
-    """
-    reach = window // 2 + len(taps) // 2
-    weights = patch_weights(x, trim(expected, reach), trim(decay, reach), window, taps, centre)
-    weights = separable_sum(weights, [1 / spread] * spread)
-    neighbours = shifted_views(trim(x, len(taps) // 2 + spread // 2), window)
-    return (weights[:, None] * neighbours).sum((2, 3))
+def nl_means(x: Tensor, expected: Tensor, decay: Tensor, layout: Layout) -> Tensor:
+    """Average patches under `patch_weights`, and then their overlaps. `x` has the layout's whole margin."""
+    weights = separable_sum(patch_weights(x, expected, decay, layout), [1 / layout.spread] * layout.spread)
+    if layout.stride > 1:
+        weights = weights.repeat_interleave(layout.stride, 4).repeat_interleave(layout.stride, 3)
+    return (weights[:, None] * shifted_views(trim(x, layout.overhang), layout.window)).sum((2, 3))
 
 
 class NLMeans(Denoiser):
@@ -67,7 +59,10 @@ class NLMeans(Denoiser):
         preset: "fast", "default" or "best".
         mode: "patchwise" estimates whole patches and averages their overlaps. "pixelwise" estimates centre
             pixels, and weights the distance by a Gaussian of standard deviation `patch_size / 4`.
-        patch_size, window: odd sides. Colour images get smaller patches unless `patch_size` is given.
+        patch_size: odd for "pixelwise". Colour images get smaller patches than grey ones unless it is given.
+        window: the odd side of the search window.
+        stride: the distance between estimated patches, which must divide `patch_size`. It is 1 by default
+            where the preset's stride does not.
         h: the strength.
         centre_weight: a patch's weight in its own mean: "max", the largest of the others; "one"; or "zero".
     """
@@ -83,6 +78,7 @@ class NLMeans(Denoiser):
         mode: Literal["patchwise", "pixelwise"] = "patchwise",
         patch_size: int | None = None,
         window: int | None = None,
+        stride: int | None = None,
         h: float | None = None,
         centre_weight: Literal["max", "one", "zero"] = "max",
         data_range: float = 1.0,
@@ -92,10 +88,12 @@ class NLMeans(Denoiser):
         self.preset = one_of("preset", preset, PRESETS)
         self.mode = one_of("mode", mode, ("patchwise", "pixelwise"))
         self.centre_weight = one_of("centre_weight", centre_weight, _CENTRE_WEIGHTS)
-        grey_size, colour_size, default_window, default_h = _defaults(preset, self._level, mode)
-        self.patch_size = integer("patch_size", given(patch_size, grey_size), odd=True)
-        self._colour_patch_size = given(patch_size, colour_size)
-        self.window = integer("window", given(window, default_window), 3, odd=True)
+        grey, colour, default_h = _defaults(preset, self._level, mode)
+        self._grey, self._colour = (
+            self._layout(given(patch_size, size), given(window, side), stride, step)
+            for size, side, step in (grey, colour)
+        )
+        self.patch_size, self.window, self.stride = patch_size, self._grey.window, stride
         self._add_strength("h", given(h, default_h))
 
     def weight_map(self, x: Tensor, row: int, column: int, sigma: Sigma | None = None) -> Tensor:
@@ -111,36 +109,55 @@ class NLMeans(Denoiser):
         sigma = given(sigma, self.sigma)
         level = broadcast_sigma(estimate_sigma(x) if sigma is None else sigma, batch, batched=x.ndim == 4)
         level = level.expand(-1, -1, height, width)[:, :, row, column, None, None].clamp_min(1e-15)
-        taps = self._taps(batch)
-        reach = self.window // 2 + len(taps) // 2
-        around = mirror_pad(batch, reach)[:, :, row : row + 2 * reach + 1, column : column + 2 * reach + 1]
-        weights = patch_weights(
-            around, *self._maps(level), self.window, taps, _CENTRE_WEIGHTS[self.centre_weight]
-        )
-        return weights[..., 0, 0] if x.ndim == 4 else weights[0, ..., 0, 0]
+        layout = self._colour if batch.shape[1] == 3 else self._grey
+        side = len(layout.taps) * layout.stride + layout.window - 1
+        around = mirror_pad(batch, side // 2)[:, :, row : row + side, column : column + side]
+        weights = patch_weights(around, *self._kernel(level.square().mean(1, keepdim=True)), layout)[
+            ..., 0, 0
+        ]
+        return weights if x.ndim == 4 else weights[0]
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        taps, centre = self._taps(x), _CENTRE_WEIGHTS[self.centre_weight]
-        spread = len(taps) if self.mode == "patchwise" else 1
-        halo = self.window // 2 + len(taps) // 2 + spread // 2
-        maps = [values.expand(-1, -1, *x.shape[2:]) for values in self._maps(sigma)]
-        if use_twin("nl_means", x, *maps, differentiable=True):
-            expected, decay = (mirror_pad(values, spread // 2) for values in maps)
-            return twin.nl_means(mirror_pad(x, halo), expected, decay, self.window, taps, spread, *centre)
-        average = partial(nl_means, window=self.window, taps=taps, spread=spread, centre=centre)
-        return map_tiles(average, [x, *maps], halo=halo, cost=self.window**2 * x.shape[1])
+        layout = self._colour if x.shape[1] == 3 else self._grey
+        (height, width), stride, reach = x.shape[2:], layout.stride, layout.window // 2
+        variance, halo = sigma.square().mean(1, keepdim=True), reach + layout.overhang
 
-    def _maps(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        variance = sigma.square().mean(1, keepdim=True)
-        return 2 * variance, 1 / (self._strength("h", sigma).square() * variance)
+        def average(function: Callable[..., Tensor], x: Tensor, variance: Tensor) -> Tensor:
+            if is_map(variance):
+                variance = separable_sum(cell_means(trim(variance, reach), stride), layout.taps)
+            return function(x, *self._kernel(variance), layout)
 
-    def _taps(self, x: Tensor) -> list[float]:
-        size = self._colour_patch_size if x.shape[1] == 3 else self.patch_size
-        if self.mode == "patchwise":
-            return [1 / size] * size
-        bell = [math.exp(-0.5 * ((i - size // 2) / (size / 4)) ** 2) for i in range(size)]
-        return [value / sum(bell) for value in bell]
+        images, per_image = ([x, variance], []) if is_map(variance) else ([x], [variance])
+        if use_twin("nl_means", x, variance, differentiable=True):
+            margins = halo, halo + -width % stride, halo, halo + -height % stride
+            padded = [mirror_pad(image, margins) for image in images]
+            return average(twin.average, *padded, *per_image)[..., :height, :width]
+        cost = layout.window**2 * x.shape[1]
+        return map_tiles(partial(average, nl_means), images, per_image, halo=halo, cost=cost, align=stride)
+
+    def _kernel(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The distance that noise alone explains, and the rate at which weights decay beyond it."""
+        return 2 * variance, 1 / (self._strength("h", variance).square() * variance)
+
+    def _layout(self, size: int, window: int, stride: int | None, usual_stride: int) -> Layout:
+        pixelwise = self.mode == "pixelwise"
+        size, window = integer("patch_size", size, odd=pixelwise), integer("window", window, 3, odd=True)
+        stride = integer("stride", given(stride, 1 if size % usual_stride else usual_stride))
+        if size % stride or (pixelwise and stride > 1):
+            raise ValueError(f"stride must divide patch_size = {size}, and be 1 if pixelwise; got {stride}")
+        cells = size // stride
+        bell = [math.exp(-8 * ((i - cells // 2) / cells) ** 2) if pixelwise else 1.0 for i in range(cells)]
+        taps = [value / sum(bell) for value in bell]
+        return Layout(window, taps, 1 if pixelwise else cells, stride, *_CENTRE_WEIGHTS[self.centre_weight])
 
 
-def _defaults(preset: Preset, level: float, mode: str) -> tuple[int, int, int, float]:
-    return 5, 3, 21, 0.5
+def _defaults(preset: Preset, level: float, mode: str) -> tuple[_Geometry, _Geometry, float]:
+    """The geometry for grey and for colour, and h."""
+    band = 0 if level <= 18 else 1 if level <= 37 else 2
+    if mode == "pixelwise":
+        return ((5, 7, 11)[band], 21, 1), ((3, 5, 7)[band], 21, 1), (0.7, 0.6, 0.55)[band]
+    h = (0.52, 0.46, 0.38)[band]
+    if preset == "best":
+        return ((5, 7, 9)[band], 21, 1), ((3, 5, 7)[band], 21, 1), h + 0.02
+    window = 13 if preset == "fast" else 21
+    return ((6, 9, 12)[band], window, 3), (((4, window, 2), (6, window, 3), (9, window, 3))[band]), h

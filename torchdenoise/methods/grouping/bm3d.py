@@ -146,4 +146,8 @@ class BM3D(Denoiser):
 
 
 def _structure(preset: Preset, level: float) -> tuple[Search, Search]:
-    return Search(8, 39, 16, 3), Search(8, 39, 32, 3)
+    if preset == "fast":
+        return Search(8, 23, 16, 5), Search(8, 23, 16, 5)
+    if preset == "best":
+        return Search(8, 55, 32, 2), Search(8, 55, 32, 2)
+    return Search(8, 39, 32 if level > 37 else 16, 3), Search(8, 39, 32, 3)

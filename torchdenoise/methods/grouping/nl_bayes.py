@@ -48,9 +48,9 @@ class NLBayes(Denoiser):
         window: PerStep = None,
         group_size: PerStep = None,
         stride: PerStep = None,
-        beta1: float = 1.0,
-        beta2: float = 1.0,
-        flat_threshold: float = 1.05,
+        beta1: float = 0.95,
+        beta2: float = 0.85,
+        flat_threshold: float = 1.0,
         data_range: float = 1.0,
         learnable: bool = False,
     ) -> None:
@@ -101,4 +101,13 @@ def _estimate(
 
 
 def _structure(preset: Preset, level: float, colour: bool) -> tuple[Search, Search]:
-    return Search(5, 31, 60, 3), Search(5, 31, 30, 3)
+    strong = level > 37
+    if colour:
+        steps = [(6, 31, 108, 5), (4, 23, 108, 4)] if strong else [(5, 31, 90, 5), (4, 23, 72, 4)]
+    else:
+        steps = [(7, 31, 144, 6), (7, 23, 144, 6)] if strong else [(6, 31, 108, 5), (6, 23, 90, 4)]
+    if preset == "fast":
+        steps = [(size - 1, 23, members // 2, size - 1) for size, _, members, _ in steps]
+    if preset == "best":
+        steps = [(size + colour, window + 8, members + 18, 3) for size, window, members, _ in steps]
+    return Search(*steps[0]), Search(*steps[1])
