@@ -27,7 +27,7 @@ _current = _Current()
 
 @contextmanager
 def watch(callback: Callable[[float], object]) -> Iterator[None]:
-    """Call `callback` with the finished share, rising to 1, of the work that this thread does in the block."""
+    """Call `callback` with the finished share, rising to 1, of this thread's work in the block."""
     before, _current.watcher = _current.watcher, _Watcher(callback)
     try:
         yield

@@ -30,8 +30,8 @@ def tune(
     """Set the layer's strengths, in place, by gradient descent on Monte-Carlo SURE, and return the layer.
 
     For white Gaussian noise, ‖f(y) − y‖² + 2σ² div f(y) − Nσ² is an unbiased estimate of the squared error
-    (Stein). The divergence is measured along a random sign image b, as b · (f(y + εb) − f(y)) / ε (Ramani, Blu
-    and Unser). This needs a method that is continuous in its input, and an accurate sigma.
+    (Stein). The divergence is measured along a random sign image b, as b · (f(y + εb) − f(y)) / ε (Ramani
+    et al., 2008). This needs a method that is continuous in its input, and an accurate sigma.
 
     Args:
         layer: any layer with strengths, learnable or not.

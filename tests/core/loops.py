@@ -1,4 +1,4 @@
-"""NL-means, NL-Bayes and BM3D as plain loops over NumPy arrays (C, H, W), sharing nothing with the package."""
+"""NL-means, NL-Bayes and BM3D as plain loops over NumPy arrays (C, H, W)."""
 
 from itertools import product
 
@@ -72,11 +72,15 @@ def nl_means(image, sigma, size, window, stride, h, pixelwise, centre):
 def nl_bayes(image, sigma, size, window, count, stride, beta1, beta2, flat_threshold):
     def first(group):
         patches = stack(opponent, group, size)
-        for channel in patches.swapaxes(0, 1):
+        for channel, allowance in zip(patches.swapaxes(0, 1), (1, 1.25, 1.25), strict=False):
             y = channel.reshape(count, -1)
             inverse = np.linalg.inv(np.cov(y.T) + 0.1 * sigma**2 * np.eye(size**2))
             estimate = y - beta1 * sigma**2 * (y - y.mean(0)) @ inverse
-            channel[:] = y.mean() if y.var() < flat_threshold * sigma**2 else estimate.reshape(channel.shape)
+            channel[:] = (
+                y.mean()
+                if y.var() < allowance * flat_threshold * sigma**2
+                else estimate.reshape(channel.shape)
+            )
         return group, patches, 1
 
     def second(group):

@@ -30,9 +30,14 @@ class Outcome(NamedTuple):
     path: str
 
 
+def photograph() -> Tensor:
+    """The embedded photograph, (3, 256, 320) on 0..1."""
+    return read_tensor(Path(__file__).with_name("chelsea.png"))
+
+
 def run(methods: Sequence[str], sigma: float) -> Iterator[Outcome]:
     """Yield the clean photograph, the noisy one, and then each method's result."""
-    clean = read_tensor(Path(__file__).with_name("chelsea.png"))
+    clean = photograph()
     noisy = clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     yield Outcome("clean", clean, float("inf"), 0.0, "")
     yield Outcome("noisy", noisy, float(psnr(noisy, clean)), 0.0, "")

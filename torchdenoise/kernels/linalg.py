@@ -1,8 +1,8 @@
 """Linear algebra on eight small matrices at once, one in each lane.
 
-A matrix is a view `(memory, start, row step, column step)` into flat memory, so transposing is free. Work goes
-in register tiles of 3×3, and every dimension of a result is rounded up with `padded`: keep the surplus rows and
-columns of the inputs at zero.
+A matrix is a view `(memory, start, row step, column step)` into flat memory, so transposing is free. Work
+goes in register tiles of 3×3, and every dimension of a result is rounded up with `padded`: keep the surplus
+rows and columns of the inputs at zero.
 """
 
 from typing import TypeAlias

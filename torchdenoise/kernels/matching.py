@@ -60,7 +60,8 @@ def match(
     def work(job: tuple[int, slice]) -> None:
         image, band = job
         _match_rows(
-            images[image], x.shape[3], tops[band], lefts, patch_size, found[0][image, band], found[1][image, band],
+            images[image], x.shape[3], tops[band], lefts, patch_size,
+            found[0][image, band], found[1][image, band],
             scratch(run_width, WIDTH), scratch(_RUN, window, shifts), scratch(window * shifts + WIDTH),
             np.empty((2, window * shifts), np.int64),
         )  # fmt: skip

@@ -1,8 +1,8 @@
 """The twin of NL-means, and its backward. A vector holds eight neighbouring patches under one shift.
 
-The image is split into one plane for each position within a cell of stride × stride pixels, so that neighbouring
-patches are neighbours in memory. A tile first stores the weights of all its shifts, because they are normalised
-before they are spread. Taps arrive as tuples, so each patch size gets its own unrolled kernel.
+The image is split into one plane for each position within a cell of stride × stride pixels, so that
+neighbouring patches are neighbours in memory. A tile first stores the weights of all its shifts, because they
+are normalised before they are spread. Taps arrive as tuples, so each patch size gets its own unrolled kernel.
 """
 
 import math
@@ -253,7 +253,7 @@ def _weigh(
     weights: Floats,
     planes: Floats,
 ) -> None:
-    """The raw weights of a tile of patches, their largest in `_BEST`, and what normalises them in `_SCALE`."""
+    """A tile's raw weights, their largest in `_BEST`, and what normalises them in `_SCALE`."""
     shifts, lag, per_value = len(plan.starts), len(plan.taps) - 1, splat(1 / (len(image) * len(plan.phases)))
     _clear(planes, _SCALE)
     _clear(planes, _BEST)
@@ -407,7 +407,7 @@ def _through_means(
     weights: Floats,
     planes: Floats,
 ) -> None:
-    """The gradient to the averaged pixels, and to the normalised weights, which is stored after the raw ones."""
+    """The gradient to the averaged pixels, and to the normalised weights (stored after the raw ones)."""
     shifts, box, lag, phases = len(plan.starts), plan.box, len(plan.box) - 1, len(plan.phases)
     inset = (len(plan.taps) - 1 + lag) // 2
     _clear(planes, _DOT)

@@ -55,4 +55,4 @@ def gather_patches(x: Tensor, indices: Tensor, patch_size: int) -> Tensor:
 def pixel_indices(indices: Tensor, patch_size: int, width: int) -> Tensor:
     """The flat index of every pixel of every patch, as (B, 1, patches · p · p)."""
     steps = torch.arange(patch_size, device=indices.device)
-    return (indices[..., None] + (steps[:, None] * width + steps).flatten()).flatten(1)[:, None]
+    return (indices.flatten(1)[..., None] + (steps[:, None] * width + steps).flatten()).flatten(1)[:, None]

@@ -15,7 +15,6 @@ from torchdenoise.options import integer
 from torchdenoise.patches.checks import check_images
 from torchdenoise.patches.chunking import chunk_elements, joined, tiles
 from torchdenoise.patches.extraction import grid_length, grid_positions
-from torchdenoise.patches.shifts import shifted_views
 
 
 class Matches(NamedTuple):
@@ -128,17 +127,18 @@ def _nearest(
         covers.append(((within >= 0) & (within < p)).to(padded.dtype))
         inside.append((starts[:, None] + shifts >= 0) & (starts[:, None] + shifts <= length - p))
 
-    views = shifted_views(padded, window)
-    squares = views.clone(memory_format=torch.contiguous_format)
-    squares = squares.sub_(views[:, :, reach, reach, None, None]).square_()
+    windows = padded.unfold(2, window, 1).unfold(3, window, 1)
+    squares = windows.clone(memory_format=torch.contiguous_format)
+    squares = squares.sub_(windows[..., reach, reach, None, None]).square_()
     squares = squares.sum(1) if squares.shape[1] > 1 else squares[:, 0]
     # Two products with 0/1 matrices sum the squares over each reference's patch.
-    sums = covers[0] @ (squares @ covers[1].T)
-    sums = sums.permute(0, 3, 4, 1, 2) / (padded.shape[1] * p * p)
-    sums = torch.where(inside[0][:, None, :, None] & inside[1][None, :, None, :], sums, math.inf).flatten(3)
+    sums = covers[1] @ (covers[0] @ squares.flatten(2)).unflatten(2, (-1, window**2))
+    barriers = [torch.zeros_like(valid, dtype=sums.dtype).masked_fill(~valid, math.inf) for valid in inside]
+    sums = sums.unflatten(3, (window, window)).add_(barriers[0][:, None, :, None]).add_(barriers[1][:, None])
+    sums[..., reach, reach].fill_(-1)
 
-    offsets = (shifts[:, None] * size[1] + shifts).flatten()
-    itself = torch.arange(window**2, device=padded.device) == window**2 // 2
-    distances, chosen = sums.masked_fill(itself, -1).topk(search.group_size, largest=False)
+    distances, chosen = sums.flatten(3).topk(search.group_size, largest=False)
+    offsets = (shifts[:, None] * size[1] + shifts).flatten()[chosen]
     references = (rows[:, None] * size[1] + columns)[..., None]
-    return references + torch.where(distances.isfinite(), offsets[chosen], 0), distances.clamp_min(0)
+    per_pixel = distances.clamp_min(0) / (padded.shape[1] * p * p)
+    return references + torch.where(distances.isfinite(), offsets, 0), per_pixel

@@ -34,8 +34,8 @@ def shifted_distances(
         stride: the distance between patches. It divides `patch_size`.
 
     Returns:
-        (B, window, window, rows, columns), ordered as in `shifted_views`. For an odd patch at stride 1, that is
-        H - 2m rows and W - 2m columns.
+        (B, window, window, rows, columns), ordered as in `shifted_views`. For an odd patch at stride 1,
+        that is H - 2m rows and W - 2m columns.
     """
     check_images(x, integer("window", window, odd=True) + integer("patch_size", patch_size) - 1)
     cells = patch_size // integer("stride", stride)

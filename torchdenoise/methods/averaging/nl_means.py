@@ -28,7 +28,7 @@ _Geometry = tuple[int, int, int]
 
 
 def patch_weights(x: Tensor, expected: Tensor, decay: Tensor, layout: Layout) -> Tensor:
-    """w = exp(−decay · max(d² − expected, 0)) for every shift, normalised: (B, window, window, rows, columns).
+    """w = exp(−decay · max(d² − expected, 0)), normalised: (B, window, window, rows, columns).
 
     `expected` and `decay` hold one value for each patch of `x` whose whole search fits.
     """
@@ -155,9 +155,9 @@ def _defaults(preset: Preset, level: float, mode: str) -> tuple[_Geometry, _Geom
     """The geometry for grey and for colour, and h."""
     band = 0 if level <= 18 else 1 if level <= 37 else 2
     if mode == "pixelwise":
-        return ((5, 7, 11)[band], 21, 1), ((3, 5, 7)[band], 21, 1), (0.7, 0.6, 0.55)[band]
+        return ((5, 7, 11)[band], 21, 1), ((3, 5, 7)[band], 21, 1), (0.85, 0.72, 0.57)[band]
     h = (0.52, 0.46, 0.38)[band]
     if preset == "best":
-        return ((5, 7, 9)[band], 21, 1), ((3, 5, 7)[band], 21, 1), h + 0.02
+        return ((5, 7, 9)[band], 15, 1), ((3, 5, 7)[band], 15, 1), h + 0.04
     window = 13 if preset == "fast" else 21
     return ((6, 9, 12)[band], window, 3), (((4, window, 2), (6, window, 3), (9, window, 3))[band]), h

@@ -14,12 +14,13 @@ from torchdenoise.kernels import bm3d as twin
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.methods.grouping.bm3d_transforms import bior15_matrix, haar_matrices, kaiser_window
 from torchdenoise.methods.grouping.steps import PerStep, searches
-from torchdenoise.options import PRESETS, Preset, one_of
+from torchdenoise.options import PRESETS, Preset, given, one_of
 from torchdenoise.patches.groups import Sums, collaborate, filter_groups
 from torchdenoise.patches.matching import Matches, Search
 
 # A patch joins a group if its mean squared distance is at most this many σ², in step 1 and in step 2.
 _MATCH_LIMITS = (8.0, 1.0)
+_STRONG_NOISE = 37
 
 
 def shrink_stacks(
@@ -78,7 +79,7 @@ class BM3D(Denoiser):
             down to a power of two. The compiled filter serves patches of 8×8.
         threshold: step 1 zeroes the coefficients under `threshold · σ`. It learns through a sigmoid a tenth
             as wide as the threshold; the result, and the gradients to image and sigma, are the hard step's.
-        wiener: step 2 takes the noise variance to be `wiener · σ²`.
+        wiener: step 2 takes the noise variance to be `wiener · σ²`. By default 0.75, and 1 in strong noise.
     """
 
     name = "bm3d"
@@ -94,7 +95,7 @@ class BM3D(Denoiser):
         group_size: PerStep = None,
         stride: PerStep = None,
         threshold: float = 2.7,
-        wiener: float = 1.0,
+        wiener: float | None = None,
         data_range: float = 1.0,
         learnable: bool = False,
     ) -> None:
@@ -102,7 +103,7 @@ class BM3D(Denoiser):
         self.preset = one_of("preset", preset, PRESETS)
         self._searches = searches(_structure(preset, self._level), patch_size, window, group_size, stride)
         self._add_strength("threshold", threshold)
-        self._add_strength("wiener", wiener)
+        self._add_strength("wiener", given(wiener, 1.0 if self._level > _STRONG_NOISE else 0.75))
         for step, search in enumerate(self._searches):
             size = search.patch_size
             forward = bior15_matrix(size) if step == 0 and size.bit_count() == 1 else dct_matrix(size)
@@ -149,5 +150,5 @@ def _structure(preset: Preset, level: float) -> tuple[Search, Search]:
     if preset == "fast":
         return Search(8, 23, 16, 5), Search(8, 23, 16, 5)
     if preset == "best":
-        return Search(8, 55, 32, 2), Search(8, 55, 32, 2)
-    return Search(8, 39, 32 if level > 37 else 16, 3), Search(8, 39, 32, 3)
+        return Search(8, 47, 32 if level > _STRONG_NOISE else 16, 2), Search(8, 47, 32, 2)
+    return Search(8, 39, 32 if level > _STRONG_NOISE else 16, 3), Search(8, 39, 32, 3)

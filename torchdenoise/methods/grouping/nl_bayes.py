@@ -18,6 +18,9 @@ from torchdenoise.patches.matching import Matches, Search
 # Step 1 inverts a sample covariance, which is singular where the image has no noise. This share of the
 # noise variance on its diagonal bounds the correction.
 _FIRST_RIDGE = 0.1
+# Matching picks patches whose noise happens to agree. The flat-area test allows this much more variance in a
+# channel that did not decide the match.
+_UNMATCHED_FLAT = 1.25
 
 
 class NLBayes(Denoiser):
@@ -48,9 +51,9 @@ class NLBayes(Denoiser):
         window: PerStep = None,
         group_size: PerStep = None,
         stride: PerStep = None,
-        beta1: float = 0.95,
-        beta2: float = 0.85,
-        flat_threshold: float = 1.0,
+        beta1: float = 1.03,
+        beta2: float = 0.68,
+        flat_threshold: float = 0.98,
         data_range: float = 1.0,
         learnable: bool = False,
     ) -> None:
@@ -94,7 +97,8 @@ def _estimate(
     parts = []
     for start in range(0, noisy.shape[1], together):
         c = slice(start, start + together)
-        levels = noise[..., c], ridge[..., c], flat * variance[..., c].detach().mean(2, keepdim=True)
+        limit = flat * (_UNMATCHED_FLAT if start or noisy.shape[1] not in (1, 3) else 1)
+        levels = noise[..., c], ridge[..., c], limit * variance[..., c].detach().mean(2, keepdim=True)
         model = None if pilot is None else pilot[:, c]
         parts.append(bayes_sums(noisy[:, c], model, levels, matches.indices, patch_size))
     return torch.cat([sums for sums, _ in parts], 1), parts[0][1]
@@ -103,11 +107,11 @@ def _estimate(
 def _structure(preset: Preset, level: float, colour: bool) -> tuple[Search, Search]:
     strong = level > 37
     if colour:
-        steps = [(6, 31, 108, 5), (4, 23, 108, 4)] if strong else [(5, 31, 90, 5), (4, 23, 72, 4)]
+        steps = [(6, 31, 108, 5), (5, 31, 72, 5)] if strong else [(5, 31, 90, 5), (5, 31, 72, 5)]
     else:
-        steps = [(7, 31, 144, 6), (7, 23, 144, 6)] if strong else [(6, 31, 108, 5), (6, 23, 90, 4)]
+        steps = [(7, 39, 144, 6), (7, 39, 81, 5)] if strong else [(5, 39, 81, 4), (7, 39, 63, 4)]
     if preset == "fast":
-        steps = [(size - 1, 23, members // 2, size - 1) for size, _, members, _ in steps]
+        steps = [(min(size, 6), 23, members * 2 // 3, min(size, 6)) for size, _, members, _ in steps]
     if preset == "best":
-        steps = [(size + colour, window + 8, members + 18, 3) for size, window, members, _ in steps]
+        steps = [(size, window + 8, members + 9, 2) for size, window, members, _ in steps]
     return Search(*steps[0]), Search(*steps[1])

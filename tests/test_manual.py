@@ -1,0 +1,51 @@
+"""The examples, and the Python blocks of the manual, run as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*.md")])]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), {})
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, target)
+        for page in PAGES
+        for target in re.findall(r"\]\((?!http|#)([^)#\s]+\.\w+)", page.read_text(encoding="utf-8"))
+    ]
+    assert links
+    assert [(page.name, target) for page, target in links if not (page.parent / target).exists()] == []
+
+
+def example(name):
+    names = runpy.run_path(str(ROOT / "examples" / name))
+    return names["before"], names["after"], names
+
+
+def test_training_end_to_end():
+    before, after, names = example("train_end_to_end.py")
+    assert after < 0.75 * before
+    assert names["denoiser"].strengths()["h"] < 1
+
+
+def test_deblurring():
+    before, after, _ = example("deblur.py")
+    assert after > before + 3
+
+
+def test_tuning():
+    before, after, _ = example("tune_on_one_image.py")
+    assert after > before + 1
