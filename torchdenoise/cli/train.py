@@ -1,5 +1,6 @@
 """`torchdenoise train`."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -100,5 +101,5 @@ def train(folder: str, run: str, config: str | None, quiet: bool, **options: Any
     except KeyboardInterrupt as interrupt:
         say(f"Interrupted: {interrupt} with --resume" if interrupt.args else "Interrupted")
         raise click.exceptions.Exit(_INTERRUPTED) from None
-    if not quiet:
+    if not quiet and os.environ.get("RANK", "0") == "0":
         say(f"The model is {Path(run) / 'model.safetensors'}", err=False)

@@ -1,6 +1,7 @@
 """Mini-batch, hard-assignment EM for a mixture of zero-mean Gaussians on patches."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,10 +12,28 @@ from torchdenoise.methods.learned.symmetry import orientations
 
 # Patches are assigned as if under this much noise, so that no component is spent on invisible detail.
 _ASSIGNMENT_VARIANCE = (1.5 / 255) ** 2
+# Flat patches are many and alike. They are drawn less often, in proportion to their contrast within these
+# bounds, and count for more.
+_CONTRAST_BOUNDS = (2 / 255, 30 / 255)
 # Per component: small batches move fast at first, and large ones settle the covariances at the end.
-_FIRST_BATCH, _LAST_BATCH = 60, 1000
-_MEMORY = 0.6
-_STARVED_SHARE = 0.08
+_FIRST_BATCH, _LAST_BATCH = 80, 800
+_MEMORY = 0.65
+# While assigning, a covariance leans towards the overall shape as if by this many patches. Otherwise a small
+# component would fit only the patches that it has seen, and die.
+_PRIOR_PATCHES = 12
+_STARVED_SHARE = 0.12
+
+
+@dataclass
+class _Statistics:
+    """Fading sums for each component: patches seen (K,), their weight (K,) and their scatter (K, D, D)."""
+
+    seen: Tensor
+    mass: Tensor
+    scatter: Tensor
+
+    def covariances(self) -> Tensor:
+        return self.scatter / self.mass[:, None, None]
 
 
 def fit_gaussians(
@@ -22,53 +41,58 @@ def fit_gaussians(
 ) -> tuple[Tensor, Tensor]:
     """Weights (K,) and covariances (K, D, D) for centred patches (N, D) in all eight orientations."""
     turns = orientations(math.isqrt(patches.shape[1]))
+    chances = (patches.norm(dim=1).double() / math.sqrt(patches.shape[1])).clamp(*_CONTRAST_BOUNDS)
 
-    def draw(count: int) -> Tensor:
-        rows = torch.randint(len(patches), (count,), generator=generator)
-        return patches[rows].gather(1, turns[torch.randint(len(turns), (count,), generator=generator)])
+    def draw(count: int) -> tuple[Tensor, Tensor]:
+        rows = torch.multinomial(chances, count, replacement=True, generator=generator)
+        orders = turns[torch.randint(len(turns), (count,), generator=generator)]
+        return patches[rows].gather(1, orders), (chances.mean() / chances[rows]).float()
 
-    counts = torch.ones(components, dtype=torch.float64)
-    scatters = _initial_covariances(draw(_LAST_BATCH * components), components, generator)
+    shape, statistics = _initial(draw(_LAST_BATCH * components)[0], components)
     for step in tqdm(range(steps), "fitting the mixture", unit="step", disable=not progress):
-        growth = (_LAST_BATCH / _FIRST_BATCH) ** (((step + 1) / steps) ** 3)
-        batch = draw(round(components * _FIRST_BATCH * growth))
-        labels = _assign(batch, counts, scatters)
-        sizes = labels.bincount(minlength=components)
-        members = batch[labels.argsort(stable=True)].split(sizes.tolist())
-        counts = _MEMORY * counts + sizes
-        scatters = _MEMORY * scatters + torch.stack([z.T @ z for z in members])
-        if step < 0.8 * steps:
-            _replace_starved(counts, scatters, members)
-    return counts / counts.sum(), scatters / counts[:, None, None]
+        growth = (_LAST_BATCH / _FIRST_BATCH) ** (((step + 1) / steps) ** 4)
+        batch, weights = draw(round(components * _FIRST_BATCH * growth))
+        labels = _assign(batch, statistics, shape)
+        sizes, order = labels.bincount(minlength=components), labels.argsort(stable=True)
+        members = (batch * weights.sqrt()[:, None])[order].split(sizes.tolist())
+        statistics = _Statistics(
+            _MEMORY * statistics.seen + sizes,
+            _MEMORY * statistics.mass + labels.bincount(weights, components),
+            _MEMORY * statistics.scatter + torch.stack([z.T @ z for z in members]),
+        )
+        if step < 0.75 * steps:
+            _replace_starved(statistics, generator)
+    return statistics.mass / statistics.mass.sum(), statistics.covariances()
 
 
-def _initial_covariances(patches: Tensor, components: int, generator: torch.Generator) -> Tensor:
-    """The overall covariance at the contrast of one patch, stretched along that patch."""
-    patches = patches.double()
-    energy = patches.square().sum(1) + _ASSIGNMENT_VARIANCE
-    chosen = torch.multinomial(energy.sqrt(), components, generator=generator)
-    shape = patches.T @ patches / energy.sum()
-    return (energy[chosen, None, None] * shape + patches[chosen, :, None] * patches[chosen, None]) / 2
+def _initial(patches: Tensor, components: int) -> tuple[Tensor, _Statistics]:
+    """The overall covariance with a trace of one, and copies of it scaled to, and stretched along, one patch each."""
+    energy = patches.square().sum(1).double() + _ASSIGNMENT_VARIANCE
+    shape = patches.T @ patches / energy.sum().float()
+    seeds = patches[:components].double()
+    covariances = (energy[:components, None, None] * shape + seeds[:, :, None] * seeds[:, None]) / 2
+    seen = torch.full((components,), float(_FIRST_BATCH), dtype=torch.float64)
+    return shape, _Statistics(seen, seen.clone(), _FIRST_BATCH * covariances)
 
 
-def _assign(patches: Tensor, counts: Tensor, scatters: Tensor) -> Tensor:
-    ridge = _ASSIGNMENT_VARIANCE * torch.eye(patches.shape[1])
-    factors = torch.linalg.cholesky(scatters / counts[:, None, None] + ridge)
-    log_scales = counts.log() - factors.diagonal(dim1=1, dim2=2).log().sum(1)
+def _assign(patches: Tensor, statistics: _Statistics, shape: Tensor) -> Tensor:
+    covariances = statistics.covariances()
+    typical = covariances.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] * shape
+    covariances = covariances.lerp(
+        typical, _PRIOR_PATCHES / (_PRIOR_PATCHES + statistics.seen[:, None, None])
+    )
+    factors = torch.linalg.cholesky(covariances + _ASSIGNMENT_VARIANCE * torch.eye(len(shape)))
+    log_scales = statistics.mass.log() - factors.diagonal(dim1=1, dim2=2).log().sum(1)
     return likeliest(patches, torch.cholesky_inverse(factors).float(), log_scales.float())
 
 
-def _replace_starved(counts: Tensor, scatters: Tensor, members: tuple[Tensor, ...]) -> None:
-    """Give each starved component the stronger half of one that holds much of the contrast."""
-    starved = (counts < _STARVED_SHARE * counts.mean()).nonzero().flatten().tolist()
-    contrast = (counts * scatters.diagonal(dim1=1, dim2=2).sum(1)).sqrt()
-    donors = [
-        k for k in contrast.argsort(descending=True).tolist() if k not in starved and len(members[k]) > 1
-    ]
-    for target, donor in zip(starved, donors, strict=False):
-        z = members[donor]
-        stronger = z[z.square().sum(1).argsort()[len(z) // 2 :]]
-        counts[donor] /= 2
-        scatters[donor] /= 2
-        counts[target] = counts[donor]
-        scatters[target] = (scatters[donor] + counts[donor] * (stronger.T @ stronger) / len(stronger)) / 2
+def _replace_starved(statistics: _Statistics, generator: torch.Generator) -> None:
+    """Give each starved component half of a busy one, chosen at random, at a slightly higher contrast."""
+    starved = (statistics.seen < _STARVED_SHARE * statistics.seen.mean()).nonzero().flatten()
+    for target in starved:
+        donor = torch.multinomial(statistics.seen.square(), 1, generator=generator)[0]
+        for sums in (statistics.seen, statistics.mass, statistics.scatter):
+            sums[donor] /= 2
+            sums[target] = sums[donor]
+        statistics.scatter[target] *= 1.2
+        statistics.scatter[donor] /= 1.2

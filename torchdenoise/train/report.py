@@ -31,11 +31,11 @@ def write_report(run: Path, history: list[dict[str, float]], network: PatchNetwo
 
 @torch.no_grad()
 def output_features(network: PatchNetwork) -> Tensor:
-    """The patch (C, p, p) that each feature of the last layer adds to the output."""
-    decoder = network.decoder.weight
-    # A feature belongs to one parity, and adds nothing to the others.
-    own = torch.eye(len(decoder), device=decoder.device)[:, None, :, None] * decoder[:, :, None]
-    patches = network.parities.join(own.flatten(1, 2), network.channels, network.config.output_size)
+    """The patch (C, p, p) that each unit of the last hidden layer adds to the output, one unit per orbit."""
+    features: Tensor = network.decoder.weight
+    if network.config.layout != "plain":
+        features = network.layers[-1].get_parameter("down.weight")[-len(features) :] @ features
+    patches = network.parities.join(features, network.channels, network.config.output_size)
     return from_opponent(patches).cpu()
 
 

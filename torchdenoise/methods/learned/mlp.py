@@ -23,7 +23,7 @@ __all__ = ["MLPConfig", "MLPDenoiser"]
 
 # How many output patches cover a pixel, along each axis.
 _OVERLAPS = {"fast": 2, "default": 3, "best": 5}
-_WINDOW_SPREAD = 0.3
+_WINDOW_SPREAD = 0.25
 
 
 def mlp_denoise(network: PatchNetwork, x: Tensor, sigma: Tensor, stride: int) -> Tensor:

@@ -29,8 +29,8 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 _CONTRAST_KNEE = 4.0
 # Training sees no higher log-variance, so the network is not asked to extrapolate past it.
 _LARGEST_LOG_ENERGY = 6.0
-# Nor does it see a patch with this little variance. Below it the estimate fades, so flat stays exactly flat.
-_FLAT_ENERGY = 0.01
+# Outside this range of variance the estimate fades: flat stays exactly flat, and stark contrast is left alone.
+_FLAT_ENERGY, _STARK_ENERGY = 0.01, 256.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +149,7 @@ class PatchNetwork(nn.Module):
                 features = layer(features, activation, basis)
             centre = self.parities.split(trim(scaled, config.margin), parities)
             noise = self.decoder(features[-parities:]) + self.shortcut(centre)
-        fade = (energy / _FLAT_ENERGY).clamp_max(1)
+        fade = (energy / _FLAT_ENERGY).clamp_max(1) / (energy / _STARK_ENERGY).clamp_min(1)
         return from_opponent(fade * self.parities.join(noise, self.channels, config.output_size))
 
 

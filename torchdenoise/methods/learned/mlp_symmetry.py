@@ -24,7 +24,10 @@ class BlockLinear(nn.Module):
 
     def __init__(self, parities: int, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.randn(parities, inputs, outputs) * (gain / math.sqrt(inputs)))
+        self.weight = nn.Parameter(torch.empty(parities, inputs, outputs))
+        # Arithmetic on the meta device, where a loader builds, imports a second's worth of Python.
+        if not self.weight.is_meta:
+            self.weight.data.normal_().mul_(gain / math.sqrt(inputs))
         self.bias = nn.Parameter(torch.zeros(parities, 1, outputs))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,0 +1,26 @@
+"""One rank of the distributed test: it trains, resumes, and writes down what it drew and ended with."""
+
+import sys
+from pathlib import Path
+
+import torch.distributed as dist
+from safetensors.torch import save_file
+
+from torchdenoise.train import MLPConfig, pairs, train
+
+if __name__ == "__main__":
+    folder, output = sys.argv[1], Path(sys.argv[2])
+    draw, seen = pairs.PairSampler.draw, {}
+
+    def recorded_draw(sampler, step):
+        noisy, clean, sigma = batch = draw(sampler, step)
+        seen.update(clean=clean, noise=((noisy - clean) / sigma).flatten())
+        return batch
+
+    pairs.PairSampler.draw = recorded_draw
+    dist.init_process_group("gloo")
+    config = MLPConfig(input_size=8, output_size=4, width=32, hidden=16, depth=1)
+    train(folder, output / "run", steps=3, config=config, batch_size=32, device="cpu", progress=False)
+    layer = train(folder, output / "run", steps=6, resume=True, device="cpu", progress=False)
+    save_file(seen | layer.networks.state_dict(), output / f"rank{dist.get_rank()}.safetensors")
+    dist.destroy_process_group()
