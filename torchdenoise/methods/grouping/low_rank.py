@@ -1,0 +1,210 @@
+"""Iterated low-rank shrinkage of groups of similar patches, after LIChI (Herbreteau and Kervrann, 2022)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdenoise import progress
+from torchdenoise.colour import from_opponent, luminance, to_opponent
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma, is_map
+from torchdenoise.kernels import low_rank as twin
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.options import PRESETS, Preset, given, integer, one_of
+from torchdenoise.patches import mirror_pad
+from torchdenoise.patches.groups import Sums, check_coverage, collaborate, filter_groups, group_means
+from torchdenoise.patches.matching import Matches, Search
+
+# The first estimate has the noisy image for its pilot; this share of the noise keeps its system well posed.
+_FIRST_RIDGE = 0.25
+# The noise left after the first of many iterations, and the least that is ever assumed, as shares of σ.
+_FIRST_TARGET, _LEAST_NOISE = 0.68, 0.03
+
+
+class _Plan(NamedTuple):
+    iterations: int
+    window: int
+    group_size: int
+    stride: int
+
+
+# For grey images and for colour ones, whose luminance is less noisy and needs less work.
+_PLANS = {
+    "fast": (_Plan(4, 37, 36, 6), _Plan(4, 29, 36, 6)),
+    "default": (_Plan(8, 55, 56, 5), _Plan(6, 41, 48, 5)),
+    "best": (_Plan(12, 65, 64, 4), _Plan(10, 55, 64, 4)),
+}
+
+
+def shrink_groups(noisy: Tensor, pilot: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Remove D = noise · (X Xᵀ + ridge · I)⁻¹ Z, where the rows of X and Z are the centred members.
+
+    With noise = ridge, this scales the direction of each singular value s of X by s² / (s² + ridge).
+
+    Args:
+        noisy, pilot: the groups (B, G, k, C, p, p) of Z and of X.
+        levels: (B, G, 3): the noise, the ridge, and the share `keep` of D that the next iteration gets back.
+
+    Returns:
+        `noisy - D` and `keep · D`, as 2C channels, and the inverse of the noise that each member retains.
+    """
+    members = noisy.shape[2]
+    z, x = ((group - group.mean(2, keepdim=True)).flatten(3) for group in (noisy, pilot))
+    noise, ridge, keep = levels[..., None].split(1, 2)
+    trace = x.detach().square().sum((2, 3), keepdim=True)
+    ridge = torch.maximum(ridge, twin.ROUNDINGS * torch.finfo(x.dtype).eps * trace)
+    identity = torch.eye(members, dtype=x.dtype, device=x.device)
+    factor, _ = torch.linalg.cholesky_ex(x @ x.mT + ridge * identity)
+    root = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
+    removal = noise * (root.mT @ root)
+    removed, gains = removal @ z, identity - removal
+    retained = (gains - gains.mean(3, keepdim=True)).square().sum(3) + 1 / members
+    parts = noisy - removed.reshape(noisy.shape), (keep * removed).reshape(noisy.shape)
+    return torch.cat(parts, 3), 1 / retained[..., None, None, None]
+
+
+class LowRank(Denoiser):
+    """The best quality without training: each iteration regroups the patches and removes part of the noise.
+
+    An iteration shrinks the groups of z, which is still noisy, along the singular vectors of the last estimate
+    x. That gives the next x, and with a falling share of what was removed put back, the next z.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        preset: "fast", "default" or "best".
+        iterations: how many follow the first estimate.
+        patch_size: one side for all the iterations. By default it grows from one to the next.
+        window, group_size, stride: the search in each iteration. Colour images get a lighter one by default.
+        shrinkage: the strength. It multiplies the noise variance.
+        chroma: a further factor on it for the two colour-difference channels.
+    """
+
+    name = "low-rank"
+    accepts_sigma_map = True
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        preset: Preset = "default",
+        iterations: int | None = None,
+        patch_size: int | None = None,
+        window: int | None = None,
+        group_size: int | None = None,
+        stride: int | None = None,
+        shrinkage: float = 1.0,
+        chroma: float = 1.4,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.preset = one_of("preset", preset, PRESETS)
+        self.patch_size = None if patch_size is None else integer("patch_size", patch_size)
+        self._grey, self._colour = (
+            _searches(plan, self._level, iterations, self.patch_size, window, group_size, stride)
+            for plan in _PLANS[preset]
+        )
+        last = self._grey[-1]
+        self.iterations, self.window = len(self._grey) - 1, last.window
+        self.group_size, self.stride = last.group_size, last.stride
+        self._add_strength("shrinkage", shrinkage)
+        self._add_strength("chroma", chroma)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        # In units of each channel's own noise, the channels can be mixed.
+        unit = sigma.mean((2, 3), keepdim=True)
+        y, variance = to_opponent(x / unit), (sigma / unit).square().mean(1, keepdim=True)
+        strengths = self._strength("shrinkage", x), self._strength("chroma", x)
+        first, *searches = self._colour if x.shape[1] == 3 else self._grey
+        with progress.stage(0, len(searches) + 1):
+            estimate = collaborate(
+                partial(_first_estimate, first.patch_size), first, luminance(y), [y], variance
+            )
+        z = y
+        for i, search in enumerate(searches):
+            target = _FIRST_TARGET * (1 - (i + 1) / len(searches))
+            # A margin moves the grid of references, so that each iteration forms other groups.
+            top, left = i % search.stride, 2 * i % search.stride
+            shift = partial(mirror_pad, margin=(left, 0, top, 0))
+            images = [shift(image) for image in (z, estimate, y - z)]
+            step = partial(_iteration, search.patch_size, target, *strengths)
+            with progress.stage(i + 1, len(searches) + 1):
+                both = collaborate(
+                    step,
+                    search,
+                    luminance(images[0]),
+                    images,
+                    shift(variance) if is_map(variance) else variance,
+                )
+            estimate, kept = both[:, :, top:, left:].chunk(2, 1)
+            z = estimate + kept
+        return from_opponent(estimate) * unit
+
+
+def _first_estimate(size: int, matches: Matches, variance: Tensor, y: Tensor) -> Sums:
+    parts = []
+    for channels in _channel_sets(y):
+        noise = y[:, channels].shape[1] * size**2 * variance[..., :1]
+        levels = torch.cat([(1 + _FIRST_RIDGE) * noise, _FIRST_RIDGE * noise, 0 * noise], 2)
+        parts.append(_shrunk(size, matches.indices, y[:, channels], y[:, channels], levels))
+    estimates, _, totals = (torch.cat(planes, 1) for planes in zip(*parts, strict=True))
+    return estimates, totals
+
+
+def _iteration(
+    size: int,
+    target: float,
+    shrinkage: Tensor,
+    chroma: Tensor,
+    matches: Matches,
+    variance: Tensor,
+    z: Tensor,
+    pilot: Tensor,
+    removed: Tensor,
+) -> Sums:
+    parts, variance = [], variance[..., :1]
+    for channels, factor in zip(_channel_sets(z), (shrinkage, shrinkage * chroma), strict=False):
+        gone = group_means(removed[:, channels].square().mean(1, keepdim=True), matches.indices, size)
+        left = (1 - (gone / variance + 1e-8).sqrt()).clamp_min(max(target, _LEAST_NOISE))
+        noise = factor * z[:, channels].shape[1] * size**2 * variance * left.square()
+        levels = torch.cat([noise, noise, target / left], 2)
+        parts.append(_shrunk(size, matches.indices, z[:, channels], pilot[:, channels], levels))
+    estimates, kept, totals = (torch.cat(planes, 1) for planes in zip(*parts, strict=True))
+    return torch.cat([estimates, kept], 1), totals.repeat(1, 2, 1, 1)
+
+
+def _shrunk(size: int, indices: Tensor, z: Tensor, pilot: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
+    """The weighted sums of the estimates and of what is kept, and the sums of the weights, C channels each."""
+    if use_twin("shrink_groups", z, pilot, levels, differentiable=True):
+        sums, totals = twin.shrink_groups(z, pilot, levels, indices, size)
+    else:
+        sums, totals = filter_groups(shrink_groups, size, indices, [z, pilot], [levels])
+    return *sums.chunk(2, 1), totals.expand_as(z)
+
+
+def _channel_sets(x: Tensor) -> list[slice]:
+    """The channels that are shrunk together. Colour differences have a far lower rank than luminance."""
+    return [slice(0, 1), slice(1, 3)] if x.shape[1] == 3 else [slice(None)]
+
+
+def _searches(
+    plan: _Plan,
+    level: float,
+    iterations: int | None,
+    patch_size: int | None,
+    window: int | None,
+    group_size: int | None,
+    stride: int | None,
+) -> list[Search]:
+    """The search of the first estimate and of each iteration. Defaults shrink to fit what was given."""
+    count = integer("iterations", given(iterations, plan.iterations))
+    side = integer("window", given(window, plan.window), 3, odd=True)
+    members = integer("group_size", given(group_size, min(plan.group_size, (side // 2 + 1) ** 2)), 2)
+    searches = [Search(9 if level <= 10 else 11 if level <= 30 else 13, side, min(16, members), 4)]
+    for i in range(count):
+        # A zigzag from small to large: the errors made with different sizes tend to cancel.
+        size = given(patch_size, (6 if level <= 35 else 7) + 4 * i // count - i % 2)
+        searches.append(check_coverage(Search(size, side, members, given(stride, min(plan.stride, size)))))
+    return searches
