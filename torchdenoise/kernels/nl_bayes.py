@@ -27,7 +27,9 @@ from torchdenoise.kernels.simd import WIDTH, Lanes, add_to, load, maximum, splat
 
 #: The ridge is at least this many roundings of the covariance's trace, or Cholesky could fail.
 ROUNDINGS = 4
-_RIDGE_FLOOR = ROUNDINGS * float(np.finfo(np.float32).eps)
+#: The DCT gathers the trace in a few entries, whose roundings then do not average out.
+COLOURED_ROUNDINGS = 64
+_EPSILON = float(np.finfo(np.float32).eps)
 
 Work = tuple[Matrix, ...]
 # The rows of `means`: the mean patch, the mean of each of its channels, each entry's noise variance, and 1
@@ -177,7 +179,7 @@ def _model(
     trace = splat(0)
     for i in range(length):
         trace += get(factor, i, i)
-    floor = trace * _RIDGE_FLOOR
+    floor = trace * (_EPSILON * (COLOURED_ROUNDINGS if coloured else ROUNDINGS))
     for i in range(length):
         entry = i if coloured else i // area
         noise = load(levels, (entry, group))

@@ -1,5 +1,6 @@
 """Noise models, variance stabilisation and noise estimators."""
 
+from torchdenoise.noise.curves import NoiseCurves
 from torchdenoise.noise.models import (
     CorrelatedNoise,
     GaussianNoise,
@@ -7,6 +8,7 @@ from torchdenoise.noise.models import (
     PoissonGaussianNoise,
     SpeckleNoise,
 )
+from torchdenoise.noise.ponomarenko import estimate_noise
 from torchdenoise.noise.sensor import SensorNoise, estimate_sensor_noise
 from torchdenoise.noise.stabilisation import VarianceStabilised, anscombe, inverse_anscombe
 from torchdenoise.noise.white import estimate_sigma
@@ -14,12 +16,14 @@ from torchdenoise.noise.white import estimate_sigma
 __all__ = [
     "CorrelatedNoise",
     "GaussianNoise",
+    "NoiseCurves",
     "NoiseModel",
     "PoissonGaussianNoise",
     "SensorNoise",
     "SpeckleNoise",
     "VarianceStabilised",
     "anscombe",
+    "estimate_noise",
     "estimate_sensor_noise",
     "estimate_sigma",
     "inverse_anscombe",

@@ -37,7 +37,8 @@ def bayes_filter(
     covariance = x.flatten(3).mT @ x.flatten(3) / max(members - 1, 1)
     diagonal = covariance.diagonal(0, -2, -1)
     trace = diagonal.detach().sum(-1, keepdim=True)
-    ridge = torch.maximum(ridge, twin.ROUNDINGS * torch.finfo(y.dtype).eps * trace)
+    roundings = twin.COLOURED_ROUNDINGS if coloured else twin.ROUNDINGS
+    ridge = torch.maximum(ridge, roundings * torch.finfo(y.dtype).eps * trace)
     if coloured:
         ridge = torch.where(diagonal + ridge < noise, noise - diagonal, ridge)
     factor, _ = torch.linalg.cholesky_ex(covariance + ridge.diag_embed())
