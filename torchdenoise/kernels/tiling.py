@@ -1,0 +1,46 @@
+"""Cutting a batch into jobs for the kernels of local filters."""
+
+from itertools import product
+from typing import NamedTuple
+
+from torch import Tensor
+
+#: Top, left, height and width.
+Box = tuple[int, int, int, int]
+
+
+class Tile(NamedTuple):
+    images: slice
+    rows: slice
+    columns: slice
+
+    def of(self, batch: Tensor, margin: int = 0) -> Tensor:
+        """This part of a batch (B, C, H, W) that has been padded by `margin`, with that margin."""
+        rows, columns = (slice(part.start, part.stop + 2 * margin) for part in (self.rows, self.columns))
+        return batch[self.images, :, rows, columns]
+
+    def box(self) -> Box:
+        rows, columns = self.rows, self.columns
+        return rows.start, columns.start, rows.stop - rows.start, columns.stop - columns.start
+
+    def grown(self, halo: int) -> "tuple[Tile, Tile]":
+        """The tile with up to `halo` more pixels of its image on every side, and its own place in that."""
+        outer = [slice(max(part.start - halo, 0), part.stop + halo) for part in (self.rows, self.columns)]
+        inner = [
+            slice(part.start - around.start, part.stop - around.start)
+            for part, around in zip((self.rows, self.columns), outer, strict=True)
+        ]
+        return Tile(self.images, *outer), Tile(slice(None), *inner)
+
+
+def cut(batch: Tensor, rows: int, columns: int) -> list[Tile]:
+    """Even tiles of at most `rows` × `columns`. Small images share a tile, and the cost of its job."""
+    images, _, height, width = batch.shape
+    together = max(rows * columns // (height * width), 1)
+    parts = _parts(images, together), _parts(height, rows), _parts(width, columns)
+    return [Tile(*tile) for tile in product(*parts)]
+
+
+def _parts(length: int, longest: int) -> list[slice]:
+    step = -(-length // -(-length // longest))
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]

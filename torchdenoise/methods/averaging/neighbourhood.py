@@ -1,0 +1,106 @@
+"""What the Yaroslavsky and bilateral filters share: a mean over a disc, weighted by likeness of value."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, noise_units
+from torchdenoise.denoiser import Denoiser, _full_precision
+from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map
+from torchdenoise.kernels import neighbourhood as twin
+from torchdenoise.kernels.backend import known_true, use_twin
+from torchdenoise.noise.white import estimate_sigma
+from torchdenoise.options import given
+from torchdenoise.patches import map_tiles, shifted_views
+from torchdenoise.patches.padding import trim
+
+
+def neighbourhood_mean(x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor, radius: int) -> Tensor:
+    """Σ w(q) x(q) / Σ w(q) over the disc |q − p| ≤ radius around each pixel p.
+
+    w(q) = exp(−‖guide(q) − guide(p)‖² / spread − falloff · |q − p|²).
+
+    `x` (B, C, H, W) and `guide` (B, any, H, W) have a margin of `radius`. `spread` is (B, 1, 1, 1), or a map
+    with that margin, of which a pair of pixels takes the mean.
+    """
+    window, steps = 2 * radius + 1, torch.arange(-radius, radius + 1, dtype=x.dtype, device=x.device)
+    squares = (steps[:, None].square() + steps.square())[..., None, None]
+    # Copying first fixes the layout; arithmetic would follow the view's overlapping strides.
+    differences = shifted_views(guide, window).contiguous() - trim(guide, radius)[:, :, None, None]
+    if is_map(spread):
+        spread = (shifted_views(spread, window).contiguous() + trim(spread, radius)[:, :, None, None]) / 2
+    else:
+        spread = spread[:, :, None, None]
+    exponent = differences.square().sum(1) / spread[:, 0] + falloff * squares
+    weights = (torch.exp(-exponent.clamp_max(twin.LARGEST_EXPONENT)) * (squares <= radius**2))[:, None]
+    return (weights * shifted_views(x, window)).sum((2, 3)) / weights.sum((2, 3))
+
+
+class NeighbourhoodFilter(Denoiser):
+    """A subclass sets `window` and the strength `h`, and says how weights fall with distance."""
+
+    accepts_sigma_map = True
+    window: int
+
+    def forward(self, x: Tensor, sigma: Sigma | None = None, *, guide: Tensor | None = None) -> Tensor:
+        """Denoise `x`, as `Denoiser.forward` does.
+
+        With a `guide`, likeness is read from it and not from `x`. It is in the units of `x`, with the same
+        height and width, any number of channels, and one image for each of `x` or one for all.
+        """
+        if guide is None:
+            return super().forward(x, sigma)
+        batch = as_batch(x)
+        guide = _matching_guide(guide, batch)
+        if batch.shape[0] == 0:
+            return x.clone()
+        sigma = given(sigma, self.sigma)
+        with _full_precision(x.device):
+            finite, guide = batch.isfinite(), fill_missing(guide, guide.isfinite())
+            image = fill_missing(batch, finite)
+            if sigma is None:
+                level = estimate_sigma(image).view(-1, 1, 1, 1)
+            else:
+                level = broadcast_sigma(sigma, batch, batched=x.ndim == 4)
+            offset, scale = noise_units(guide, level)
+            clean = self._filter(image, (guide - offset) / scale, (level / scale).clamp_min(SMALLEST_SIGMA))
+        return torch.where(finite & (level != 0), clean, batch).to(x.dtype).reshape(x.shape)
+
+    def _falloff(self, like: Tensor) -> Tensor:
+        """The 0-d factor of the squared distance in the exponent."""
+        raise NotImplementedError
+
+    def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
+        # Scaling would cost half as much as the filter, which needs it only where sigma² could leave float32.
+        if not is_map(sigma) and known_true(((sigma > 1e-6) & (sigma < 1e6)).all()):
+            return self._denoise(x, sigma)
+        return super()._denoise_scaled(x, sigma)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self._filter(x, x, sigma)
+
+    def _filter(self, x: Tensor, guide: Tensor, sigma: Tensor) -> Tensor:
+        radius, falloff = self.window // 2, self._falloff(x)
+        # Dividing the sum over channels by √C, and not by C, lets one h serve any number of them.
+        variance = sigma.square().mean(1, keepdim=True) * math.sqrt(guide.shape[1])
+        spread = self._strength("h", x).square() * variance
+        if use_twin("neighbourhood_mean", x, guide, spread, falloff, differentiable=True):
+            return twin.neighbourhood_mean(x, guide, spread, falloff, radius)
+        average = partial(neighbourhood_mean, falloff=falloff, radius=radius)
+        images, per_image = ([x, guide, spread], []) if is_map(spread) else ([x, guide], [spread])
+        cost = self.window**2 * max(x.shape[1], guide.shape[1])
+        return map_tiles(average, images, per_image, halo=radius, cost=cost)
+
+
+def _matching_guide(guide: Tensor, batch: Tensor) -> Tensor:
+    guides = as_batch(guide)
+    if guides.shape[2:] != batch.shape[2:] or guides.shape[0] not in (1, batch.shape[0]):
+        raise ValueError(
+            f"the guide must have the H and W of the image, whose (B,C,H,W) is {tuple(batch.shape)}, "
+            f"and a batch of 1 or B; got shape {tuple(guide.shape)}"
+        )
+    if guides.device != batch.device:
+        raise ValueError(f"the guide must be on the image's device, {batch.device}; got {guides.device}")
+    return guides.to(batch.dtype).expand(batch.shape[0], -1, -1, -1)

@@ -1,0 +1,98 @@
+"""The anisotropic filter (Buades, Coll and Morel, 2010, §2.2): a 1-D Gaussian along the level line."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma
+from torchdenoise.methods.smoothing.defaults import at_level
+from torchdenoise.methods.smoothing.differences import structure_tensor
+from torchdenoise.methods.smoothing.gaussian import convolve, gaussian_taps
+from torchdenoise.options import given
+from torchdenoise.patches import map_tiles
+from torchdenoise.patches.padding import trim
+
+# A gradient well under this share of sigma per pixel has no direction.
+_FLAT = 1e-3
+
+
+def anisotropic(x: Tensor, variance: Tensor, along: Tensor, around: Tensor) -> Tensor:
+    """Σ along[t] · x(p + t ξ), with ξ the unit tangent to the level line of x smoothed by `around`.
+
+    Where that has no gradient, the result is the smoothed image itself.
+
+    Args:
+        x: with a margin of one more than the larger radius of the two sets of taps.
+        variance: (B, 1, 1, 1).
+    """
+    reach, blur = len(along) // 2, len(around) // 2
+    margin = max(reach, blur) + 1
+    smooth = convolve(trim(x, margin - blur - 1), around)
+    xx, xy, yy = structure_tensor(smooth)
+    flat = _FLAT**2 * variance
+    # The gradient's doubled angle does not depend on its sign, so channels cannot cancel.
+    cosine, sine = (xx - yy) / (xx + yy + flat), 2 * xy / (xx + yy + flat)
+    angle = torch.atan2(sine, torch.where(cosine.abs() + sine.abs() < 1e-6, 1, cosine)) / 2
+    steps = torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device)[:, None, None]
+    line = _interpolate(x, steps * angle.cos(), steps * -angle.sin(), margin)
+    return torch.lerp((line * along[:, None, None]).sum(2), trim(smooth, 1), flat / (xx + yy + flat))
+
+
+def _interpolate(x: Tensor, down: Tensor, across: Tensor, margin: int) -> Tensor:
+    """Bilinear samples (B, C, n, H, W) at offsets (B, n, H, W) from each pixel inside the margin.
+
+    `grid_sample` takes absolute positions, whose rounding would show the tiles.
+    """
+    batch, channels, height, width = x.shape
+    pixels = trim(torch.arange(height * width, device=x.device).view(height, width), margin)
+    rows, columns = (offset.detach().nan_to_num().floor() for offset in (down, across))
+    corner = (pixels + rows.long() * width + columns.long()).view(batch, 1, -1).expand(-1, channels, -1)
+    a, b, c, d = (
+        x.flatten(2)[..., shift:].gather(2, corner).unflatten(2, down.shape[1:])
+        for shift in (0, 1, width, width + 1)
+    )
+    right = (across - columns)[:, None]
+    return torch.lerp(torch.lerp(a, b, right), torch.lerp(c, d, right), (down - rows)[:, None])
+
+
+class Anisotropic(Denoiser):
+    """Gaussian smoothing along the level line only, which leaves a straight edge as it is.
+
+    All channels share one direction. Sigma chooses both strengths when the layer is built.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        width: the standard deviation in pixels of the Gaussian along the line.
+        gradient_width: that of the Gaussian which smooths the image before its direction is read.
+    """
+
+    name = "anisotropic"
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        width: float | None = None,
+        gradient_width: float | None = None,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        width = given(width, at_level(self._level, (0.49, 0.95, 1.6, 3.2, 6.5)))
+        gradient_width = given(gradient_width, at_level(self._level, (0.5, 0.8, 1.2, 2.5, 3.7)))
+        self._add_strength("width", width)
+        self._add_strength("gradient_width", gradient_width)
+        self._reach, self._blur = math.ceil(3 * width), math.ceil(3 * gradient_width)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        along = gaussian_taps(self._strength("width", x), self._reach)
+        around = gaussian_taps(self._strength("gradient_width", x), self._blur)
+        return map_tiles(
+            lambda tile, variance: anisotropic(tile, variance, along, around),
+            [x],
+            [sigma.square().mean(1, keepdim=True)],
+            halo=max(self._reach, self._blur) + 1,
+            cost=4 * len(along) * x.shape[1],
+        )

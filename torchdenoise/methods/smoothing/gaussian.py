@@ -1,0 +1,60 @@
+"""Gaussian smoothing: the linear filter against which all the others are measured."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma
+from torchdenoise.methods.smoothing.defaults import at_level
+from torchdenoise.options import given, integer, positive
+from torchdenoise.patches import map_tiles
+
+
+def gaussian_taps(width: Tensor, radius: int) -> Tensor:
+    """exp(−t² / 2 width²) at t = −radius..radius, scaled to sum to one."""
+    steps = torch.arange(-radius, radius + 1, dtype=width.dtype, device=width.device)
+    return torch.softmax(-0.5 * (steps / width).square(), 0)
+
+
+def convolve(x: Tensor, taps: Tensor) -> Tensor:
+    """Filter rows and columns with symmetric `taps`, keeping only the places where all of them fit."""
+    weights = taps.unbind()
+    for dim in (-2, -1):
+        length = x.shape[dim] - len(weights) + 1
+        total = x.narrow(dim, 0, length) * weights[0]
+        for i in range(1, len(weights)):
+            total = torch.addcmul(total, x.narrow(dim, i, length), weights[i])
+        x = total
+    return x
+
+
+class Gaussian(Denoiser):
+    """Convolution with a Gaussian. Sigma chooses the width when the layer is built, and not at each call.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        width: the strength: the Gaussian's standard deviation in pixels.
+        window: the odd side at which it is cut off; by default four widths from the centre.
+    """
+
+    name = "gaussian"
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        width: float | None = None,
+        window: int | None = None,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        width = positive("width", given(width, at_level(self._level, (0.41, 0.63, 0.85, 1.4, 2.4))))
+        self.window = integer("window", given(window, 2 * math.ceil(4 * width) + 1), 3, odd=True)
+        self._add_strength("width", width)
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        taps = gaussian_taps(self._strength("width", x), self.window // 2)
+        return map_tiles(lambda tile: convolve(tile, taps), [x], halo=self.window // 2, cost=4 * x.shape[1])

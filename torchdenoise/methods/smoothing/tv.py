@@ -1,0 +1,109 @@
+"""Total variation minimisation (Rudin, Osher and Fatemi, 1992), by Chambolle and Pock's method."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchdenoise.denoiser import Denoiser
+from torchdenoise.inputs import Sigma
+from torchdenoise.kernels import tv as twin
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.methods.smoothing.defaults import at_level
+from torchdenoise.methods.smoothing.differences import divergence, gradient
+from torchdenoise.options import given, integer
+from torchdenoise.patches.chunking import recomputed, spans
+
+# The first primal step, and the convexity that the schedule assumes; any up to one converges.
+_FIRST_STEP, _CONVEXITY = 0.8, 0.3
+# Iterations in one call of the twin: the width of its halo, and the length of the history its backward keeps.
+_LONGEST_RUN = 32
+_CONSTRAINT_ROUNDS = 12
+
+Step = tuple[float, float, float]
+
+
+def primal_dual_step(state: Tensor, x: Tensor, weight: Tensor, step: Step) -> Tensor:
+    """One iteration towards the u that minimises ½ ‖u − x‖² + Σ weight · |∇u|, with |·| over all channels.
+
+    Args:
+        state: (B, 3C, H, W): u, and the two components of the dual field p. In the limit, u = x + div p.
+        weight: (B, 1, H, W).
+    """
+    rate, momentum, dual_step = step
+    u, across, down = state.chunk(3, 1)
+    change = (x + divergence(across, down) - u) * rate
+    dx, dy = gradient(torch.add(u, change, alpha=1 + momentum))
+    across, down = torch.add(across, dx, alpha=dual_step), torch.add(down, dy, alpha=dual_step)
+    excess = (across.square() + down.square()).sum(1, keepdim=True) / weight / weight
+    shrink = excess.clamp_min(1).rsqrt()
+    return torch.cat([u + change, across * shrink, down * shrink], 1)
+
+
+def _schedule(iterations: int) -> list[Step]:
+    """Primal steps τ that shrink and dual steps 1 / 8τ that grow, for an error in O(1 / iterations²)."""
+    steps, tau = [], _FIRST_STEP
+    for _ in range(iterations):
+        momentum = 1 / math.sqrt(1 + 2 * _CONVEXITY * tau)
+        steps.append((tau / (1 + tau), momentum, 1 / (8 * tau * momentum)))
+        tau *= momentum
+    return steps
+
+
+def _iterate(state: Tensor, x: Tensor, weight: Tensor, steps: list[Step]) -> Tensor:
+    for step in steps:
+        state = recomputed(partial(primal_dual_step, step=step), state, x, weight)
+    return state
+
+
+def _solve(state: Tensor, x: Tensor, weight: Tensor, iterations: int) -> Tensor:
+    steps, weight = _schedule(iterations), weight.expand(-1, -1, *x.shape[2:])
+    if not use_twin("tv", x, weight, differentiable=True):
+        return _iterate(state, x, weight, steps)
+    for run in spans(iterations, _LONGEST_RUN):
+        state = twin.tv_steps(state, x, weight, [value for step in steps[run] for value in step])
+    return state
+
+
+class TotalVariation(Denoiser):
+    """The image u that minimises ½ ‖u − x‖² + weight · σ · √C · Σ |∇u|, with |·| over all C channels.
+
+    Args:
+        sigma, data_range, learnable: see `Denoiser`.
+        weight: the strength.
+        constrained: adjust the weight for each image until the mean of (u − x)² is σ². `weight` is then only
+            where that search starts. It takes twelve rounds of `iterations`.
+        iterations: of the solver. The default is enough to denoise; raise it for the exact minimiser or for a
+            much larger weight.
+    """
+
+    name = "tv"
+    accepts_sigma_map = True
+
+    def __init__(
+        self,
+        sigma: Sigma | None = None,
+        *,
+        weight: float | None = None,
+        constrained: bool = False,
+        iterations: int | None = None,
+        data_range: float = 1.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sigma, data_range=data_range, learnable=learnable)
+        self.constrained = bool(constrained)
+        self.iterations = integer("iterations", given(iterations, 20), 2)
+        self._add_strength("weight", given(weight, at_level(self._level, (0.38, 0.6, 0.72, 0.9, 1.05))))
+
+    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        channels, variance = x.shape[1], sigma.square().mean(1, keepdim=True)
+        weight = self._strength("weight", x) * (channels * variance).sqrt()
+        state = torch.cat([x, x.new_zeros(()).expand_as(x), x.new_zeros(()).expand_as(x)], 1)
+        state = _solve(state, x, weight, self.iterations)
+        for _ in range(_CONSTRAINT_ROUNDS - 1 if self.constrained else 0):
+            removed = ((state[:, :channels] - x).square() / variance).mean(3).mean(2).mean(1)
+            # The removed variance grows as a power of the weight between 0 and 2, so this contracts.
+            weight = weight * removed.clamp(0.25, 4).pow(-0.75).view(-1, 1, 1, 1)
+            state = _solve(state, x, weight, self.iterations)
+        return state[:, :channels]
