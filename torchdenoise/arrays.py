@@ -72,6 +72,11 @@ def denoise(
         read_noise=read_noise,
         offset=offset,
     )
+    result: Kind = _denoise_any(image, recipe, device)
+    return result
+
+
+def _denoise_any(image: object, recipe: Recipe, device: str | torch.device | None) -> Any:
     if isinstance(image, Tensor):
         return _denoise_tensor(image, recipe, image.device if device is None else pick_device(device))
     place = pick_device(device or "cpu")
@@ -125,7 +130,7 @@ def _denoise_array(array: Array, recipe: Recipe, device: torch.device) -> Array:
     if array.ndim == 2 or (array.ndim == 3 and recipe.volume):
         values = values[..., None]
     elif array.shape[-3] in (1, 3) and array.shape[-1] > 16:
-        warnings.warn(f"an array's channels come last, so {array.shape} has {array.shape[-1]}", stacklevel=3)
+        warnings.warn(f"an array's channels come last, so {array.shape} has {array.shape[-1]}", stacklevel=4)
     picture = from_samples(values, has_alpha=ends_in_alpha(values))
     return samples(denoise_picture(picture, recipe, device)).reshape(array.shape)
 

@@ -1,5 +1,6 @@
 """From a user's few choices to the layer that serves one image. Checking them does not import torch."""
 
+import json
 import math
 import os
 from collections.abc import Mapping
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from torchdenoise.options import PRESETS, Preset, one_of, positive
-from torchdenoise.registry import check_method, create, method_class
+from torchdenoise.registry import check_method, create
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -20,7 +21,9 @@ BLIND_METHOD = "noise-clinic"
 #: With a sigma and no method: the best that is also quick.
 DEFAULT_METHOD = "nl-bayes"
 _VOLUME_METHOD = "nl-means"
-_TRAINED_METHODS = ("mlp", "global-mmse", "epll")
+# The option that takes each trained method's file, and how the other two kinds of file describe themselves.
+_TRAINED_METHODS = {"mlp": "checkpoint", "global-mmse": "database", "epll": "prior"}
+_METHOD_OF_FORMAT = {"torchdenoise patch database": "global-mmse", "torchdenoise Gaussian mixture": "epll"}
 
 
 @dataclass
@@ -77,6 +80,8 @@ class Recipe:
     def _layer(self, level: float | None) -> "Denoiser":
         if not isinstance(self.method, str):
             return self.method
+        if self.method in _TRAINED_METHODS:
+            level = None  # Their structure is in their file, which is then read only once.
         if self._built is None or self._built[0] != level:
             self._built = level, self._build(self.method, level).eval().requires_grad_(False)
         return self._built[1]
@@ -86,15 +91,12 @@ class Recipe:
             from torchdenoise.methods.averaging.nl_means_3d import NLMeans3D
 
             return NLMeans3D(level, **self.options)
-        if self.checkpoint is None:
-            return create(name, level, **self.options)
-        trained: Any = method_class(name)
-        layer: Denoiser = trained.load(self.checkpoint, sigma=level, **self.options)
-        return layer
+        file = {} if self.checkpoint is None else {_TRAINED_METHODS[name]: self.checkpoint}
+        return create(name, level, **{**self.options, **file})
 
     def _default_method(self) -> str:
         if self.checkpoint is not None:
-            return "mlp"
+            return _METHOD_OF_FORMAT.get(_declared_format(self.checkpoint), "mlp")
         if self.volume:
             return _VOLUME_METHOD
         return BLIND_METHOD if self.sigma is None and not self.stabilise else DEFAULT_METHOD
@@ -119,3 +121,13 @@ class Recipe:
             raise ValueError(f"{name} takes no checkpoint; {', '.join(_TRAINED_METHODS)} do")
         if self.checkpoint is not None and not os.path.exists(self.checkpoint):
             raise FileNotFoundError(f"{os.fspath(self.checkpoint)}: no such checkpoint")
+
+
+def _declared_format(path: str | os.PathLike[str]) -> str:
+    """What a safetensors file says that it is. If it says nothing, loading it will give the error."""
+    try:
+        with open(path, "rb") as file:
+            header = file.read(min(int.from_bytes(file.read(8), "little"), 2**20))
+        return str(json.loads(header)["__metadata__"]["format"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return ""

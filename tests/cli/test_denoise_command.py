@@ -7,15 +7,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import torch
 from click.testing import CliRunner
 from image_files import error, opened, pixels
 from PIL import Image
+from samples import photograph
 
 import torchdenoise as td
 from torchdenoise import arrays, progress
 from torchdenoise.cli import _messages, main
 from torchdenoise.cli.denoise import denoise
 from torchdenoise.files.formats import FORMATS
+from torchdenoise.methods.learned.database import PatchDatabase
+from torchdenoise.methods.learned.mixture import GaussianMixture
+from torchdenoise.methods.learned.mlp_network import MLPConfig
 
 QUICK = "--method nl-means --sigma 25 --device cpu"
 
@@ -55,6 +60,21 @@ def test_one_file_gets_what_the_function_gives(flags, choices):
     assert run(f"denoise in/a.png -o new/a.png --device cpu {flags}").exit_code == 0
     np.testing.assert_array_equal(opened("new/a.png"), td.denoise(pixels(), **choices))
     assert error(opened("new/a.png"), pixels(noisy=False)) < 22
+
+
+@pytest.mark.parametrize("method", ["mlp", "global-mmse", "epll"])
+def test_a_checkpoint_implies_its_method(method):
+    if method == "mlp":
+        td.MLPDenoiser(config=MLPConfig(input_size=8, output_size=4, width=16, depth=1)).save("trained")
+        layer = td.MLPDenoiser.load("trained")
+    elif method == "epll":
+        GaussianMixture(torch.ones(1), 0.01 * torch.eye(16)[None]).save("trained")
+        layer = td.EPLL(prior="trained")
+    else:
+        PatchDatabase.from_images([photograph(24, 24)[0]], patch_size=3).save("trained")
+        layer = td.GlobalMMSE(database="trained")
+    assert run("denoise in/a.png -o a.png --sigma 25 --checkpoint trained --device cpu").exit_code == 0
+    np.testing.assert_array_equal(opened("a.png"), td.denoise(pixels(), 25, method=layer))
 
 
 def test_a_stack_as_a_volume():

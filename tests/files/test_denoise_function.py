@@ -72,7 +72,7 @@ def test_a_layer_is_used_in_its_own_range():
 def test_tensors_keep_their_batch_and_their_gradient():
     noisy = torch.cat([noisy_photograph(20, 24, 3, seed=seed) for seed in (0, 1)]).requires_grad_()
     sigma = torch.tensor([SIGMA, 0.0])
-    result, expected = td.denoise(noisy, sigma, method="gaussian"), td.Gaussian(SIGMA / 2)(noisy, sigma)
+    result, expected = td.denoise(noisy, sigma, method="gaussian"), td.Gaussian(SIGMA)(noisy, sigma)
     torch.testing.assert_close(result, expected)
     torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), noisy) for y in (result, expected)))
 

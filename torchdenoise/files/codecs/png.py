@@ -20,6 +20,8 @@ _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _XMP_HEAD = b"XML:com.adobe.xmp\0\0\0\0\0"
 _SIGNATURE_END, _HEADER_END = 8, 33
+# Twice as quick as zlib's default, for a file about a tenth larger.
+_LEVEL = 4
 _INCHES_PER_METRE = 1 / 0.0254
 
 
@@ -65,7 +67,7 @@ def write(path: Path, picture: Picture, format: Format) -> None:
     else:
         chunks.append((b"tRNS", picture._native["key"]))
     # The encoder insists on plain strides, even along an axis of length one.
-    encoded = memoryview(imagecodecs.png_encode(values.ravel().reshape(values.shape[-3:])))
+    encoded = memoryview(imagecodecs.png_encode(values.ravel().reshape(values.shape[-3:]), _LEVEL))
     with path.open("wb") as file:
         file.write(encoded[:_HEADER_END])
         for kind, body in chunks:

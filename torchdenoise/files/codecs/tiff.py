@@ -73,7 +73,7 @@ def write(path: Path, picture: Picture, format: Format) -> None:
         values = values[..., 0] if values.shape[-1] == 1 else values
 
     if picture.dpi:
-        unit = options.get("resolutionunit") if options.get("resolutionunit") in _UNITS_PER_INCH else 2
+        unit = options["resolutionunit"] if options.get("resolutionunit") in _UNITS_PER_INCH else 2
         resolution = tuple(dots / _UNITS_PER_INCH[unit] for dots in picture.dpi)
         options |= {"resolution": resolution, "resolutionunit": unit}
     big = values.nbytes > _CLASSIC_LIMIT

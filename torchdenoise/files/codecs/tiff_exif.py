@@ -12,7 +12,7 @@ from torchdenoise.files.picture import parsed_exif
 _TEXT_TAGS = tuple(ExifTags.Base[name] for name in ("Make", "Model", "DateTime", "Artist", "Copyright"))
 _DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 # tifffile drops a pointer to a directory. It is given the unassigned code just below, which sorts the same.
-_STAND_IN = {ExifTags.IFD.Exif: 34664, ExifTags.IFD.GPSInfo: 34851}
+_STAND_IN: dict[int, int] = {ExifTags.IFD.Exif: 34664, ExifTags.IFD.GPSInfo: 34851}
 
 
 def read(path: Path) -> bytes | None:
@@ -53,7 +53,7 @@ def append_directories(path: Path, exif: bytes | None) -> None:
             file.write(struct.pack(f"{order}HHII", code, tifffile.DATATYPE.LONG, 1, start))
 
 
-def _directories(exif: Image.Exif) -> dict[ExifTags.IFD, dict[int, Any]]:
+def _directories(exif: Image.Exif) -> dict[int, dict[int, Any]]:
     found = {
         code: {tag: value for tag, value in exif.get_ifd(code).items() if tag != ExifTags.IFD.Interop}
         for code in _DIRECTORIES
