@@ -176,13 +176,13 @@ def _analyse_rows(image: Floats, x: int, work: Floats, strip: int) -> None:
         _write(work, strip + y * _ROW, _dct(_read(image[y], x, 1)))
 
 
-@inlined
+@subroutine
 def _analyse_columns(work: Floats, source: int, block: int) -> None:
     for v in range(PATCH_SIZE):
         _write(work, block + v * _ROW, _dct(_read(work, source + v * WIDTH, _ROW)))
 
 
-@inlined
+@subroutine
 def _add_columns(work: Floats, block: int, weight: Lanes, target: int) -> None:
     for v in range(PATCH_SIZE):
         column = _inverse_dct(_read(work, block + v * _ROW, WIDTH))
@@ -211,7 +211,7 @@ def _gain(energy: Lanes, level: Lanes, rule: int) -> Lanes:
     return 1 - level / maximum(energy, level)
 
 
-@inlined
+@subroutine
 def _filter_block(work: Floats, y: int, level: Lanes, rule: int, guided: bool) -> Lanes:
     """Leave the spectra and the gains of the blocks at row `y`, and return Σ g²."""
     _analyse_columns(work, _NOISY + y * _ROW, _OF_NOISY)
@@ -230,7 +230,7 @@ def _filter_block(work: Floats, y: int, level: Lanes, rule: int, guided: bool) -
     return squares
 
 
-@inlined
+@subroutine
 def _apply_gains(work: Floats, block: int) -> None:
     for at in range(0, _BLOCK, WIDTH):
         store(work, block + at, load(work, block + at) * load(work, _GAINS + at))

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.colour import from_opponent, opponent_variance, to_opponent
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
@@ -97,7 +98,7 @@ class BLSGSM(Denoiser):
         def scale_noise(spectrum: Tensor, scale: int) -> Tensor:
             total = torch.zeros_like(spectrum)
             together = chunk_elements(x.device) // (2 * spectrum.numel() * COST)
-            for chosen in spans(self.orientations, together):
+            for chosen in progress.over(spans(self.orientations, together)):
                 bands = partial(_noise_of_bands, scale=scale, orientations=self.orientations, chosen=chosen)
                 total = total + recomputed(bands, spectrum, sigma, whitening[scale, chosen])
             return total
@@ -105,9 +106,10 @@ class BLSGSM(Denoiser):
         spectra = [torch.fft.rfft2(padded.flatten(0, 1), norm="ortho")]
         for _ in range(scales - 1):
             spectra.append(steerable.halve(spectra[-1]))
-        noise = scale_noise(spectra[-1], 1)
-        for spectrum in reversed(spectra[:-1]):
-            noise = steerable.double(noise) + scale_noise(spectrum, 1)
-        noise = torch.fft.irfft2(noise + scale_noise(spectra[0], 0), padded.shape[2:], norm="ortho")
+        grids = [(spectra[0], 0), *((spectrum, 1) for spectrum in spectra)]
+        high_pass, *octaves, noise = (scale_noise(*grid) for grid in progress.over(grids))
+        for octave in reversed(octaves):
+            noise = steerable.double(noise) + octave
+        noise = torch.fft.irfft2(noise + high_pass, padded.shape[2:], norm="ortho")
         noise = noise.narrow(1, _MARGIN, height).narrow(2, _MARGIN, width).unflatten(0, x.shape[:2])
         return x - from_opponent(noise)

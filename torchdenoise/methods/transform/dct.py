@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.colour import from_opponent, luminance, opponent_variance, to_opponent
 from torchdenoise.cosine import dct_matrix
 from torchdenoise.denoiser import Denoiser
@@ -129,10 +130,12 @@ class DCT(Denoiser):
         level = self._strength("threshold", x).square() * (
             variance.detach() if self.mode == "hard" else variance
         )
-        pilot = self._step(self.mode, level, [x, guide(x)] if shared else [x])
+        with progress.stage(0, 1 + self.oracle_step):
+            pilot = self._step(self.mode, level, [x, guide(x)] if shared else [x])
         if not self.oracle_step:
             return pilot
-        return self._step("wiener", self._strength("wiener", x) * variance, [x, guide(pilot)])
+        with progress.stage(1, 2):
+            return self._step("wiener", self._strength("wiener", x) * variance, [x, guide(pilot)])
 
     def _step(self, rule: str, level: Tensor, images: list[Tensor]) -> Tensor:
         """`images` is the noisy image, and its guide if it has one."""

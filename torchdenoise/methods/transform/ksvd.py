@@ -1,10 +1,11 @@
-"""K-SVD denoising (Elad and Aharon, 2006): sparse coding of every patch in a dictionary learnt on the image."""
+"""K-SVD denoising (Elad and Aharon, 2006): sparse coding of patches in a dictionary learnt on the image."""
 
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.colour import from_opponent, to_opponent
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
@@ -77,8 +78,9 @@ class KSVD(Denoiser):
         # Sigma only decides the supports, so it has no gradient.
         sigma = sigma.detach()
         images = to_opponent(x / sigma) if x.shape[1] == 3 else (x / sigma).reshape(-1, 1, *x.shape[2:])
-        residuals = torch.cat([self._residuals(image) for image in images.split(1)]).view(x.shape)
-        return x - sigma * from_opponent(residuals) / (self.patch_size**2 + self._strength("fidelity", x))
+        residuals = torch.cat([self._residuals(image) for image in progress.over(images.split(1))])
+        weight = self.patch_size**2 + self._strength("fidelity", x)
+        return x - sigma * from_opponent(residuals.view(x.shape)) / weight
 
     def _residuals(self, image: Tensor) -> Tensor:
         """`summed_residuals` for one image with unit noise."""

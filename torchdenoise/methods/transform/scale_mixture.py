@@ -17,7 +17,7 @@ COST = 2 * _MULTIPLIERS
 
 
 def neighbourhoods(pair: Tensor) -> Tensor:
-    """From a band and its parent (N, 2, h + 2, w + 2), each 3×3 and then its centre's parent: (N, 10, h·w)."""
+    """From a band and its parent (N, 2, h + 2, w + 2), each 3×3 and then its parent: (N, 10, h·w)."""
     band, parent = pair.chunk(2, 1)
     return torch.cat([shifted_views(band, 3).flatten(1, 3), trim(parent, 1)], 1).flatten(2)
 

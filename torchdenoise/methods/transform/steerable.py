@@ -29,7 +29,10 @@ def radial_filter(radius: Tensor, scale: int) -> Tensor:
 
 
 def angular_filters(angle: Tensor, orientations: int, chosen: slice) -> Tensor:
-    """(−i cos(angle − πk/K))^(K−1) for the `chosen` of the K orientations k, normalised. Bands are real."""
+    """(−i cos(angle − πk/K))^(K−1) for the `chosen` of the K orientations k, normalised. Bands are real.
+
+    The overall sign, which cancels between analysis and synthesis, is left out.
+    """
     order, height = orientations - 1, len(angle)
     steps = torch.arange(chosen.start, chosen.stop, dtype=angle.dtype, device=angle.device).view(-1, 1, 1)
     norm = 2**order / math.sqrt(orientations * math.comb(2 * order, order))

@@ -77,11 +77,11 @@ class Wavelet(Denoiser):
         decimated: use one basis, which is fastest. Otherwise the result is the mean over all its shifts.
         wavelet: "haar", "db1".."db20", "sym2".."sym20" or "coif1".."coif5". The default is "sym4" if
             `decimated`, and otherwise "haar".
-        levels: how many times the image is split.
+        levels: how many times the image is split. A small image gets fewer.
         mode: "hard" zeroes the coefficients under the threshold; "soft" also brings the others nearer to zero
-            by as much.
+            by as much. The default is "soft" if `decimated`, and otherwise "hard".
         adaptive: the threshold is a multiple of σ² / s, where s is the standard deviation of the signal in
-            each band, instead of σ. The default is to adapt soft thresholds only.
+            each band, instead of σ.
         threshold: that multiple. A hard one learns through a sigmoid a tenth as wide as the threshold; the
             result, and the gradients to image and sigma, are the hard step's.
     """
@@ -95,8 +95,8 @@ class Wavelet(Denoiser):
         decimated: bool = False,
         wavelet: str | None = None,
         levels: int = 4,
-        mode: Literal["soft", "hard"] = "soft",
-        adaptive: bool | None = None,
+        mode: Literal["hard", "soft"] | None = None,
+        adaptive: bool = True,
         threshold: float | None = None,
         data_range: float = 1.0,
         learnable: bool = False,
@@ -105,8 +105,8 @@ class Wavelet(Denoiser):
         self.decimated = one_of("decimated", decimated, (False, True))
         self.wavelet = given(wavelet, "sym4" if decimated else "haar")
         self.levels = integer("levels", levels)
-        self.mode = one_of("mode", mode, ("soft", "hard"))
-        self.adaptive = one_of("adaptive", given(adaptive, self.mode == "soft"), (False, True))
+        self.mode = one_of("mode", given(mode, "soft" if decimated else "hard"), ("hard", "soft"))
+        self.adaptive = one_of("adaptive", adaptive, (False, True))
         self._add_strength(
             "threshold", given(threshold, _default_threshold(self.mode, self.adaptive, decimated))
         )
@@ -115,8 +115,7 @@ class Wavelet(Denoiser):
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         x, variance = to_opponent(x), opponent_variance(sigma.square()).unsqueeze(2)
         filters, removal = self._constant("filters", x), hard_removal if self.mode == "hard" else soft_removal
-        # Past one pixel there is nothing left to split.
-        levels = min(self.levels, max(x.shape[2:]).bit_length())
+        levels = self._levels(max(x.shape[2:]), filters.shape[1])
         details = list(decimated_details(x, filters, levels)) if self.decimated or self.adaptive else []
 
         units = (
@@ -133,6 +132,11 @@ class Wavelet(Denoiser):
             halo = (filters.shape[1] - 1) * (2**levels - 1)
             noise = map_tiles(tile, [x], thresholds, halo=halo, cost=4 * x.shape[1])
         return from_opponent(x - noise)
+
+    def _levels(self, side: int, taps: int) -> int:
+        """No more than leave one pixel, or than keep the undecimated transform's margin within the side."""
+        most = side.bit_length() if self.decimated else (max(side, 256) // (taps - 1) + 1).bit_length() - 1
+        return min(self.levels, most)
 
 
 def _default_threshold(mode: str, adaptive: bool, decimated: bool) -> float:
