@@ -11,7 +11,15 @@ from torch import Tensor
 from torchdenoise.conditioning import fill_missing
 from torchdenoise.inputs import as_batch
 from torchdenoise.noise.curves import NoiseCurves, interpolation_weights
-from torchdenoise.noise.flat_blocks import BLOCK, TINY, Blocks, cut_blocks, flattest_energy, frequencies
+from torchdenoise.noise.flat_blocks import (
+    BLOCK,
+    TINY,
+    Bins,
+    Blocks,
+    cut_blocks,
+    frequencies,
+    measure_flattest,
+)
 from torchdenoise.noise.white import estimate_sigma
 
 _SCALES = 3
@@ -74,18 +82,20 @@ def _estimate(image: Tensor) -> NoiseCurves:
     if usable < max(_FEWEST_BLOCKS, blocks.usable.numel() // 50):
         return _white(image, image.new_zeros(()))
 
-    intensities, energy = flattest_energy(blocks, min(max(usable // _BLOCKS_PER_BIN, 1), _MOST_BINS))
-    finest, curve = _plausible_by_intensity(energy, intensities - darkest / unit)
+    bins = measure_flattest(blocks, min(max(usable // _BLOCKS_PER_BIN, 1), _MOST_BINS))
+    finest, curve = _plausible_by_intensity(bins, bins.intensity - darkest / unit)
+    doubt = _doubt(finest, bins.spread.median(), blocks.ties[blocks.usable].median())
     measured, coarse = [finest], image
     # One scale more than is described shows whether the spectrum levels off.
     while len(measured) <= _SCALES and min((coarse := halved(coarse)).shape[1:]) >= _SMALLEST_SIDE:
         blocks = cut_blocks(coarse, unit)
         if blocks.usable.sum() < _FEWEST_BLOCKS:
             break
-        measured.append(_measured_along(curve, intensities, blocks))
-    variances, confidence = _plausible_by_frequency(torch.stack(measured), curve)
+        measured.append(_measured_along(curve, bins.intensity, blocks))
+    variances, confidence = _plausible_by_frequency(torch.stack(measured), curve, doubt)
+    variances = (1 - 0.8 * doubt) * _plausible_by_channel(variances).unflatten(3, (BLOCK, BLOCK))
     return NoiseCurves(
-        (intensities * unit).expand(len(image), -1), variances * unit * unit, confidence.expand(len(image))
+        (bins.intensity * unit).expand(len(image), -1), variances * unit * unit, confidence.expand(len(image))
     )
 
 
@@ -95,18 +105,49 @@ def _white(image: Tensor, variance: Tensor) -> NoiseCurves:
     return NoiseCurves(image.mean().expand(channels, 1), variances, image.new_zeros(channels))
 
 
-def _plausible_by_intensity(energy: Tensor, brightness: Tensor) -> tuple[Tensor, Tensor]:
-    """Lower the bins of (C, K, 16) that rise faster than noise does, and steady their spectra.
+def _ramp(value: Tensor, start: float, end: float) -> Tensor:
+    """0 at `start` and 1 at `end`, linear between them and constant beyond."""
+    return ((value - start) / (end - start)).clamp(0, 1)
+
+
+def _doubt(energy: Tensor, spread: Tensor, ties: Tensor) -> Tensor:
+    """Up to 1 for a picture that is all fur or grass, whose spectrum can pass for that of noise.
+
+    Strong noise is about as strong in one block as in the next, unlike texture. Only noise that is weak
+    against the image's range, or so near its quantisation that neighbours are often equal, may be uneven.
+    """
+    sigma = energy[0, :, 1:].mean().sqrt()
+    return _ramp((spread - 1.45) * sigma, 0.017, 0.04) * _ramp(ties, 0.12, 0.06)
+
+
+def _plausible_by_channel(variances: Tensor) -> Tensor:
+    """Independent noise in R, G and B is as strong in chroma as in luminance, and chroma has less texture.
+
+    So where the two nearly agree at high frequencies, chroma bounds the luminance of (scales, C, K, 16).
+    """
+    if variances.shape[1] != 3:
+        return variances
+    luminance, chroma = variances[:, :1], variances[:, 1:].mean(1, keepdim=True)
+    is_high = frequencies(variances) >= BLOCK
+    independent = _ramp(luminance[0, ..., is_high].mean() / chroma[0, ..., is_high].mean(), 1.8, 1.4)
+    return torch.cat([torch.lerp(luminance, luminance.minimum(chroma), independent), variances[:, 1:]], 1)
+
+
+def _plausible_by_intensity(bins: Bins, brightness: Tensor) -> tuple[Tensor, Tensor]:
+    """Lower the bins that rise faster than noise does, and steady their spectra.
 
     Near black, shot noise has a variance in proportion to the brightness t in 0..1, and near white a tone
-    curve squeezes it likewise. So the variance may change as fast as t / (1 − t) does, and no faster.
+    curve squeezes it likewise. So the variance may change as fast as t / (1 − t) does, and no faster, except
+    in a bin whose blocks are as alike as only noise makes them.
 
     Returns:
-        The energy, and its level (C, K) relative to the mean over the bins.
+        The energy (C, K, 16), and its level (C, K) relative to the mean over the bins.
     """
+    energy = bins.energy
     level = (energy / energy.log().mean(1, keepdim=True).exp())[..., 1:].mean(2)
     odds = brightness.clamp(0.002, 0.998).logit()
     allowed = (1.2 * level[:, None] * (odds[:, None] - odds).abs().exp()).amin(2).minimum(level)
+    allowed = torch.lerp(allowed, level, _ramp(bins.spread, 1.4, 1.25))
     trust, spectra = (allowed / level).square()[..., None], energy / level[..., None]
     common = ((spectra.log() * trust).sum(1, keepdim=True) / trust.sum(1, keepdim=True)).exp()
     return allowed[..., None] * torch.lerp(common, spectra, trust / 2), allowed / allowed.mean(
@@ -117,17 +158,17 @@ def _plausible_by_intensity(energy: Tensor, brightness: Tensor) -> tuple[Tensor,
 def _measured_along(curve: Tensor, intensities: Tensor, blocks: Blocks) -> Tensor:
     """(C, K, 16) at a coarse scale, which has too few blocks for bins, and takes the finest scale's curve."""
     expected = (interpolation_weights(intensities, blocks.intensity) @ curve.T).movedim(2, 0)
-    _, spectrum = flattest_energy(blocks._replace(energy=blocks.energy / expected[..., None]), 1)
+    spectrum = measure_flattest(blocks._replace(energy=blocks.energy / expected[..., None]), 1).energy
     return spectrum * curve[..., None] + TINY
 
 
-def _plausible_by_frequency(measured: Tensor, curve: Tensor) -> tuple[Tensor, Tensor]:
+def _plausible_by_frequency(measured: Tensor, curve: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
     """Bound the low frequencies of (scales, C, K, 16) by what the high ones of coarser scales allow.
 
     The spectrum of noise levels off towards low frequencies, while that of texture keeps growing.
 
     Returns:
-        The variances (scales, C, K, 4, 4), and the confidence.
+        The variances, and the confidence.
     """
     frequency = frequencies(measured)
     is_high = frequency >= BLOCK
@@ -136,9 +177,10 @@ def _plausible_by_frequency(measured: Tensor, curve: Tensor) -> tuple[Tensor, Te
     growth = list(density.log().diff(dim=0))
     confidence = measured.new_zeros(())
     if len(growth) >= 2:
-        # Coarse grain levels off an octave later than other noise.
-        telling = growth[1][0] if len(growth) == 2 else torch.minimum(growth[1][0], growth[2][0] + 0.8)
-        confidence = ((_TEXTURE_GROWTH - telling.exp()) / (_TEXTURE_GROWTH - _NOISE_GROWTH)).clamp(0, 1)
+        # Coarse grain, which leaves the finest scale almost empty, levels off an octave later.
+        handicap = 0.8 - 1.1 * _ramp(growth[0][0].exp(), 20, 35)
+        telling = growth[1][0] if len(growth) == 2 else torch.minimum(growth[1][0], growth[2][0] + handicap)
+        confidence = (1 - doubt) * _ramp(telling.exp(), _TEXTURE_GROWTH, _NOISE_GROWTH)
 
     steps = [torch.zeros_like(density[0])]
     steps.append(F.softshrink(growth[0], _WHITE_GROWTH) if growth else steps[0])
@@ -160,4 +202,4 @@ def _plausible_by_frequency(measured: Tensor, curve: Tensor) -> tuple[Tensor, Te
         bounded = torch.where(is_high & (scale == 0), energy, torch.minimum(energy, bound))
         # A block's mean is all signal to the eye of this estimator, so its noise can only be inferred.
         variances.append(torch.where(frequency == 0, bound, bounded))
-    return torch.stack(variances).unflatten(3, (BLOCK, BLOCK)), confidence
+    return torch.stack(variances), confidence
