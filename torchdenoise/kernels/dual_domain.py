@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.kernels.runtime import (
     Floats,
+    in_parallel,
     inlined,
     kernel,
     operator,
-    run_all,
     scratch,
     subroutine,
     widened,
@@ -72,7 +73,8 @@ def dual_domain_step(
             _step(images[i], guides[i], decays[i, 0], noises[i], width, tables, estimates, *space)
             part[i] = estimates[..., :width]
 
-    run_all(work, cut(result, _ROWS, _COLUMNS))
+    tiles = cut(result, _ROWS, _COLUMNS)
+    list(zip(progress.over(tiles), in_parallel(work, tiles), strict=True))
     return result
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.smoothing.defaults import at_level
@@ -74,6 +75,6 @@ class CurvatureMotion(Denoiser):
         flat = self._strength("threshold", x).square() * sigma.square().mean(1, keepdim=True)
         flat = flat.expand(-1, -1, *x.shape[2:])
         step = stable_step(self._strength("time", x), self.iterations)
-        for _ in range(self.iterations):
+        for _ in progress.over(range(self.iterations)):
             x = map_tiles(partial(move_level_lines, step=step), [x, flat], halo=1, cost=8 * x.shape[1])
         return x

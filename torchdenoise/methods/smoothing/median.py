@@ -4,6 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.smoothing.defaults import at_level
@@ -43,6 +44,6 @@ class Median(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         filtered = partial(median, window=self.window)
-        for _ in range(self.iterations):
+        for _ in progress.over(range(self.iterations)):
             x = map_tiles(filtered, [x], halo=self.window // 2, cost=self.window**2 * x.shape[1])
         return x

@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.smoothing.defaults import at_level
@@ -70,6 +71,6 @@ class PeronaMalik(Denoiser):
         variance = sigma.square().mean(1, keepdim=True) * math.sqrt(x.shape[1])
         decay = 1 / (self._strength("contrast", x).square() * variance)
         step = stable_step(self._strength("time", x), self.iterations)
-        for _ in range(self.iterations):
+        for _ in progress.over(range(self.iterations)):
             x = recomputed(partial(diffuse, conductance=_CONDUCTANCES[self.conductance]), x, decay, step)
         return x

@@ -42,13 +42,16 @@ def primal_dual_step(state: Tensor, x: Tensor, weight: Tensor, step: Step) -> Te
 
 
 def _schedule(iterations: int) -> list[Step]:
-    """Primal steps τ that shrink and dual steps 1 / 8τ that grow, for an error in O(1 / iterations²)."""
+    """Primal steps τ that shrink and dual steps 1 / 8τ that grow, for an error in O(1 / iterations²).
+
+    The first step sets u = x + div p, so u needs no starting value.
+    """
     steps, tau = [], _FIRST_STEP
     for _ in range(iterations):
         momentum = 1 / math.sqrt(1 + 2 * _CONVEXITY * tau)
         steps.append((tau / (1 + tau), momentum, 1 / (8 * tau * momentum)))
         tau *= momentum
-    return steps
+    return [(1.0, 0.0, steps[0][2]), *steps[1:]]
 
 
 def _iterate(state: Tensor, x: Tensor, weight: Tensor, steps: list[Step]) -> Tensor:
@@ -99,7 +102,7 @@ class TotalVariation(Denoiser):
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         channels, variance = x.shape[1], sigma.square().mean(1, keepdim=True)
         weight = self._strength("weight", x) * (channels * variance).sqrt()
-        state = torch.cat([x, x.new_zeros(()).expand_as(x), x.new_zeros(()).expand_as(x)], 1)
+        state = x.new_zeros(()).expand(x.shape[0], 3 * channels, *x.shape[2:])
         state = _solve(state, x, weight, self.iterations)
         for _ in range(_CONSTRAINT_ROUNDS - 1 if self.constrained else 0):
             removed = ((state[:, :channels] - x).square() / variance).mean(3).mean(2).mean(1)

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.colour import from_opponent, opponent_variance, to_opponent
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
@@ -107,7 +108,7 @@ class DualDomain(Denoiser):
         variance = opponent_variance(sigma.square())
         spread = variance.mean(1, keepdim=True) * math.sqrt(x.shape[1])
         guide = noisy = to_opponent(x)
-        for number in (1, 2, 3):
+        for number in progress.over((1, 2, 3)):
             decay = (self._strength(f"gamma_r{number}", x) * spread).reciprocal().expand_as(x[:, :1])
             noise = (self._strength(f"gamma_f{number}", x) * variance).expand_as(x)
             if use_twin("dual_domain", guide, decay, noise, falloff):
