@@ -29,7 +29,7 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 _CONTRAST_KNEE = 4.0
 # Training sees no higher log-variance, so the network is not asked to extrapolate past it.
 _LARGEST_LOG_ENERGY = 6.0
-# Outside this range of variance the estimate fades: flat stays exactly flat, and stark contrast is left alone.
+# Outside this range of variance the estimate fades: flat stays flat, and stark contrast is left alone.
 _FLAT_ENERGY, _STARK_ENERGY = 0.01, 256.0
 
 
