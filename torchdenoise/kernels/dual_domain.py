@@ -204,8 +204,8 @@ def _step(
             total, energy = _weigh(guide, y, x, load(decay, (y, x)), tables.log2_spatial, weights)
             for c in range(len(image)):
                 image_sum, guide_sum = _weighted_sums(image[c], guide[c], y, x, weights)
-                _fold(guide[c], guide_sum / total, weights, y, x, np.int64(_EVEN), parts)
-                _fold(image[c], image_sum / total, weights, y, x, np.int64(_NOISY_EVEN), parts)
+                _fold(guide[c], guide_sum / total, weights, y, x, _EVEN, parts)
+                _fold(image[c], image_sum / total, weights, y, x, _NOISY_EVEN, parts)
                 for plane in range(_HALFWAY):
                     odd_down = plane in (_ODD, _NOISY_ODD, _ODD_EVEN)
                     odd_across = plane in (_ODD, _NOISY_ODD, _EVEN_ODD)

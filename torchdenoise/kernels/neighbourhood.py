@@ -5,6 +5,7 @@ Two pixels give each other the same weight, so it is computed once, by the one t
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ from torchdenoise.kernels.simd import (
     where,
 )
 from torchdenoise.kernels.team import in_team
-from torchdenoise.kernels.tiling import Box, Tile, cut
+from torchdenoise.kernels.tiling import COLOUR, GREY, Box, Tile, cut
 
 #: Weights stay above exp(-this), clear of the subnormal numbers that many CPUs are slow on.
 LARGEST_EXPONENT = 40.0
@@ -64,13 +65,14 @@ class _Layout(NamedTuple):
     log2_weights: Floats
 
 
-def _layout(tile: Tile, radius: int, falloff: Tensor) -> _Layout:
+@lru_cache(maxsize=16)
+def _layout(width: int, radius: int, falloff: float) -> _Layout:
     window = 2 * radius + 1
     down, across = np.indices((window, window)).reshape(2, -1)[:, window**2 // 2 + 1 :] - radius
     inside = down**2 + across**2 <= radius**2
     down, across, left = down[inside], across[inside], -(-radius // WIDTH) * WIDTH
-    log2_weights = ((down**2 + across**2) * (-_LOG2_E * float(falloff.detach()))).astype(np.float32)
-    stride = pitch(left + tile.columns.stop - tile.columns.start + radius)
+    log2_weights = ((down**2 + across**2) * (-_LOG2_E * falloff)).astype(np.float32)
+    stride = pitch(left + width + radius)
     slots = (np.arange(radius + 1)[:, None] - down) % (radius + 1)
     earlier = (slots * len(down) + np.arange(len(down))) * stride - across
     return _Layout(radius, left, stride, down, across, down * stride + across, earlier, log2_weights)
@@ -100,15 +102,16 @@ def _inputs(x: Tensor, guide: Tensor, spread: Tensor) -> tuple[Floats, Floats, F
 def _filter(result: Tensor, x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor, radius: int) -> Tensor:
     """Fill `result` with the means, and a further channel, if it has one, with what normalised them."""
     inputs, tiles, target = _inputs(x, guide, spread), cut(x, _ROWS, _COLUMNS), array(result)
-    layout = _layout(tiles[0], radius, falloff)
+    layout = _layout(tiles[0].box()[3], radius, falloff.item())
     planes = per_thread(lambda: _work_space(inputs, tiles[0], layout))
     ring = per_thread(lambda: scratch(layout.earlier.size * layout.stride))
     row = per_thread(lambda: scratch(x.shape[1] + 1, layout.stride))
 
     def work(tile: Tile) -> None:
+        box, filled, space = tile.box(), planes(), (ring(), row())
         for i in range(tile.images.start, tile.images.stop):
-            _fill(inputs, i, tile.box(), layout, planes())
-            _average(*planes(), tile.box(), layout, ring(), row(), target[i])
+            _fill(inputs, i, box, layout, filled)
+            _average(*filled, box, layout, *space, target[i])
 
     list(in_team(work, tiles))
     return result
@@ -125,7 +128,7 @@ def neighbourhood_mean_backward(
     grad: Tensor, x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor, radius: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     inputs, tiles = _inputs(x, guide, spread), cut(x, _ROWS, _COLUMNS)
-    layout = _layout(tiles[0], radius, falloff)
+    layout = _layout(tiles[0].box()[3], radius, falloff.item())
     found = x.new_empty(x.shape[0], x.shape[1] + 1, *x.shape[2:])
     means = _filter(found, x, guide, spread, falloff, radius).detach().numpy()
     shares = array(grad) * means[:, -1:]
@@ -297,20 +300,19 @@ def _average(
     means: Floats,
     result: Floats,
 ) -> None:
-    """Constant channel counts let the loops over channels compile away."""
-    (top, left, height, width), one, three, channels = box, np.int64(1), np.int64(3), len(image)
+    (top, left, height, width), channels = box, len(image)
     for y in range(height + layout.radius):
         if len(guide) == 1:
-            _weigh_row(guide, one, spread, y, width, layout, ring)
+            _weigh_row(guide, GREY, spread, y, width, layout, ring)
         elif len(guide) == 3:
-            _weigh_row(guide, three, spread, y, width, layout, ring)
+            _weigh_row(guide, COLOUR, spread, y, width, layout, ring)
         else:
             _weigh_row(guide, len(guide), spread, y, width, layout, ring)
         if y >= layout.radius:
             for c in range(0, channels - 2, 3):
-                _average_row(image, c, three, y, width, layout, ring, means)
+                _average_row(image, c, COLOUR, y, width, layout, ring, means)
             for c in range(channels - channels % 3, channels):
-                _average_row(image, c, one, y, width, layout, ring, means)
+                _average_row(image, c, GREY, y, width, layout, ring, means)
             for c in range(len(result)):
                 _copy(means[c], layout.left, result[c, top + y - layout.radius], left, width)
 

@@ -1,10 +1,14 @@
 """Cutting a batch into jobs for the kernels of local filters."""
 
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import numpy as np
 from torch import Tensor
 
+#: Channel counts for inlined code, whose loops over channels then compile away. A literal would make Numba
+#: compile that code once more.
+GREY, COLOUR = cast(int, np.int64(1)), cast(int, np.int64(3))
 #: Top, left, height and width.
 Box = tuple[int, int, int, int]
 

@@ -32,7 +32,7 @@ from torchdenoise.kernels.simd import (
     where,
 )
 from torchdenoise.kernels.team import in_team
-from torchdenoise.kernels.tiling import Tile, cut
+from torchdenoise.kernels.tiling import GREY, Tile, cut
 
 _SIDE = 256
 # Keeps 0 / 0 out of the columns beyond the image, whose weight is zero.
@@ -72,14 +72,15 @@ def tv_steps_backward(
 
     def work(tile: Tile) -> list[Tensor]:
         outer, inner = tile.grown(len(table) + 1)
-        inputs = [widened(outer.of(tensor), WIDTH) for tensor in (state, x, weight)]
-        found = [scratch(*values.shape) for values in inputs]
-        (height, width), stride = outer.of(x).shape[2:], inputs[0].shape[3]
+        states, images, weights = (widened(outer.of(tensor), WIDTH) for tensor in (state, x, weight))
+        found = scratch(*states.shape), scratch(*images.shape), scratch(*weights.shape)
+        (height, width), stride = outer.of(x).shape[2:], images.shape[3]
         inner.of(_narrowed(found[0], width)).numpy()[:] = tile.of(grad).detach().numpy()
         ring, history = scratch(channels, 2, stride), scratch(len(table), 2 * channels, height, stride)
-        for i in range(len(found[0])):
-            _iterate(*(values[i : i + 1] for values in inputs), width, table, ring, history)
-            _iterate_backward(*(values[i] for values in found), inputs[2][i], width, table, ring, history)
+        for i in range(len(images)):
+            one = slice(i, i + 1)
+            _iterate(states[one], images[one], weights[one], width, table, ring, history)
+            _iterate_backward(found[0][i], found[1][i], found[2][i], weights[i], width, table, ring, history)
         return [_narrowed(values, width) for values in found]
 
     totals = state.new_zeros(state.shape), x.new_zeros(x.shape), weight.new_zeros(weight.shape)
@@ -172,8 +173,8 @@ def _iterate(
             for y in range(height + 1):
                 if y < height:
                     _primal_row(state, image, y, width, table[k, 0], table[k, 1], ring)
-                if y and channels == 1:  # With a constant count, the loops over channels compile away.
-                    _dual_row(state, weight, np.int64(1), y - 1, width, table[k, 2], ring, history, k)
+                if y and channels == 1:
+                    _dual_row(state, weight, GREY, y - 1, width, table[k, 2], ring, history, k)
                 elif y:
                     _dual_row(state, weight, channels, y - 1, width, table[k, 2], ring, history, k)
 

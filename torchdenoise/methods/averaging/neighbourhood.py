@@ -74,7 +74,7 @@ class NeighbourhoodFilter(Denoiser):
 
     def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
         # Scaling would cost half as much as the filter, which needs it only where sigma² could leave float32.
-        if not is_map(sigma) and known_true(((sigma > 1e-6) & (sigma < 1e6)).all()):
+        if not is_map(sigma) and known_true((sigma.clamp(1e-6, 1e6) == sigma).all()):
             return self._denoise(x, sigma)
         return super()._denoise_scaled(x, sigma)
 
