@@ -130,7 +130,7 @@ def window_means(
     return result
 
 
-@subroutine
+@inlined
 def _correlate(
     planes: Floats, source: int, target: int, y: int, columns: int, taps: Floats, down: bool
 ) -> None:

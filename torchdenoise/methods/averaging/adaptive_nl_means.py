@@ -5,16 +5,18 @@ import math
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.averaging.window_means import ChiSquare, Geometry, window_means
-from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import PRESETS, Preset, given, integer, one_of, positive
 from torchdenoise.patches import mirror_pad
 
 _FLOOR = 1e-6
 # Speckle is taken to be no weaker than at this share of white.
 _DARKEST = 1e-3
+# The median magnitude of a standard normal variable.
+_NORMAL_MEDIAN = 0.6745
 # window, stride
 _SEARCHES = {"fast": (15, 3), "default": (15, 1), "best": (21, 1)}
 
@@ -99,7 +101,7 @@ class AdaptiveNLMeans(Denoiser):
         mean, variance = patch_moments(x.detach().mean(1, keepdim=True), size)
         tolerance = self.mean_threshold * (noise.detach() / values).sqrt()
         estimate = x
-        for name in self._strength_names:
+        for name in progress.over(self._strength_names):
             gain = self._strength(name, x).square() * values / noise
             weighting = ChiSquare(
                 gain, mean, tolerance, variance, math.sqrt(2 * values - 1), self.variance_threshold
@@ -108,15 +110,17 @@ class AdaptiveNLMeans(Denoiser):
         return estimate
 
     def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return super()._denoise_scaled(x, sigma * self._speckle(x)[1] if self.speckle else sigma)
+        return super()._denoise_scaled(x, sigma * self._speckle(x) if self.speckle else sigma)
 
     def _denoise_blind(self, x: Tensor) -> Tensor:
         if not self.speckle:
             return super()._denoise_blind(x)
-        intensity, factor = self._speckle(x)
-        return self._denoise_scaled(x, estimate_sigma((x - intensity) / factor).view(-1, 1, 1, 1))
+        # `estimate_sigma` would seek out the places where the intensity is overestimated; a median does not.
+        detail = mirror_pad(x, (0, 1, 0, 1)).diff(dim=2).diff(dim=3) / (2 * self._speckle(x))
+        typical = detail.abs().masked_fill(detail == 0, torch.nan).flatten(1).nanmedian(1).values
+        return self._denoise_scaled(x, typical.nan_to_num(0).view(-1, 1, 1, 1) / _NORMAL_MEDIAN)
 
-    def _speckle(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The local intensity, and the noise there relative to that at white."""
+    def _speckle(self, x: Tensor) -> Tensor:
+        """The noise at each pixel, relative to that at white."""
         intensity = patch_moments(x, self.patch_size)[0]
-        return intensity, (intensity / self.data_range).clamp_min(_DARKEST) ** self.speckle
+        return (intensity / self.data_range).clamp_min(_DARKEST).pow(self.speckle)

@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.averaging.window_means import Exponential, Geometry, window_means
@@ -80,7 +81,7 @@ class IteratedNLMeans(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         estimate = x
-        for iteration in range(self.iterations):
+        for iteration in progress.over(range(self.iterations)):
             if self.weights == "sorted":
                 estimate = self._sorted(estimate, x)
             else:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, noise_units
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, check_sigma
@@ -33,7 +34,7 @@ def nl_means_3d(
     slabs = len(stack) - depth + 1
     frames = min(frames, slabs)
     sums: dict[int, Tensor] = {}
-    for t in range(slabs):
+    for t in progress.over(range(slabs)):
         first = min(max(t - frames // 2, 0), slabs - frames)
         others = torch.cat([frame for s in range(first, first + frames) for frame in stack[s : s + depth]], 1)
         noise = torch.stack(variances[t : t + depth]).mean(0)

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.averaging.window_means import Exponential, Geometry, window_means
@@ -122,30 +123,26 @@ class NonlocalTV(Denoiser):
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         batch, channels, height, width = x.shape
         variance = sigma.square().mean(1, keepdim=True).expand(-1, -1, height, width)
-        pilot = window_means(
-            x, x, x, Exponential(2 * variance, 1 / (_PILOT_H**2 * variance)), _PILOT, floor=1e-6
-        )
-        images = (
-            x,
-            pilot,
-            (self._strength("h", x).square() * variance),
-            self._strength("weight", x) * channels**0.25 * variance.sqrt(),
-        )
-        overlap = _OVERLAP * self.window
+        overlap = _OVERLAP * max(self.window, _PILOT.window)
         area = max(2 * chunk_elements(x.device) // (channels * self.neighbours), (8 * overlap) ** 2)
         batches, rows, columns = tiles(batch, height, width, area)
 
         def solve(b: slice, r: slice, c: slice) -> Tensor:
             top, left = max(r.start - overlap, 0), max(c.start - overlap, 0)
-            crops = [image[b, :, top : r.stop + overlap, left : c.stop + overlap] for image in images]
+            crops = [image[b, :, top : r.stop + overlap, left : c.stop + overlap] for image in (x, variance)]
             return self._solve(*crops)[:, :, r.start - top : r.stop - top, c.start - left : c.stop - left]
 
-        return joined(
-            [joined([joined([solve(b, r, c) for c in columns], 3) for r in rows], 2) for b in batches], 0
-        )
+        def band(b: slice, r: slice) -> Tensor:
+            return joined([solve(b, r, c) for c in progress.over(columns)], 3)
 
-    def _solve(self, x: Tensor, pilot: Tensor, h_squared: Tensor, weight: Tensor) -> Tensor:
+        return joined([joined([band(b, r) for r in progress.over(rows)], 2) for b in batches], 0)
+
+    def _solve(self, x: Tensor, variance: Tensor) -> Tensor:
+        weighting = Exponential(2 * variance, 1 / (_PILOT_H**2 * variance))
+        pilot = window_means(x, x, x, weighting, _PILOT, floor=1e-6)
         edges, distances = patch_graph(pilot, self.patch_size, self.window, self.neighbours)
-        exponent = (distances / (2 * h_squared.flatten(2)[:, :, None])).clamp_max(15)
-        roots = exponent.neg().exp() / math.sqrt(self.neighbours)
-        return graph_tv(x.flatten(2), edges, roots, weight.flatten(2), self.iterations).reshape(x.shape)
+        variance = variance.flatten(2)
+        exponent = distances / (2 * self._strength("h", x).square() * variance[:, :, None])
+        roots = exponent.clamp_max(15).neg().exp() / math.sqrt(self.neighbours)
+        weight = self._strength("weight", x) * x.shape[1] ** 0.25 * variance.sqrt()
+        return graph_tv(x.flatten(2), edges, roots, weight, self.iterations).reshape(x.shape)

@@ -68,8 +68,8 @@ def shrink_groups(noisy: Tensor, pilot: Tensor, levels: Tensor) -> tuple[Tensor,
 class LowRank(Denoiser):
     """The best quality without training: each iteration regroups the patches and removes part of the noise.
 
-    An iteration shrinks the groups of z, which is still noisy, along the singular vectors of the last estimate
-    x. That gives the next x, and with a falling share of what was removed put back, the next z.
+    An iteration shrinks the groups of z, which is still noisy, along the singular vectors of the last
+    estimate x. That gives the next x; putting back a falling share of what was removed gives the next z.
 
     Args:
         sigma, data_range, learnable: see `Denoiser`.
@@ -176,7 +176,7 @@ def _iteration(
 
 
 def _shrunk(size: int, indices: Tensor, z: Tensor, pilot: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
-    """The weighted sums of the estimates and of what is kept, and the sums of the weights, C channels each."""
+    """The weighted sums of the estimates and of what is kept, and the total weights: C channels each."""
     if use_twin("shrink_groups", z, pilot, levels, differentiable=True):
         sums, totals = twin.shrink_groups(z, pilot, levels, indices, size)
     else:
