@@ -5,6 +5,7 @@ another that contain the row, so a block costs only the transforms of its column
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -42,6 +43,13 @@ _OF_NOISY, _OF_GUIDE, _OF_GRAD, _GAINS, _END = range(_BLOCKS, _BLOCKS + 5 * _BLO
 Eight = tuple[Lanes, ...]
 
 
+class _Settings(NamedTuple):
+    columns: int
+    rule: int
+    guided: bool
+    weighted: bool
+
+
 def _jobs(planes: int, rows: int, columns: int) -> list[tuple[slice, int, int]]:
     """Bands of rows (planes, top, bottom). Small images share a job."""
     bands = -(-rows // _BAND)
@@ -70,6 +78,7 @@ def dct_shrink(
     sums, totals = _empty_sums(noisy)
     images, guides, levels = noisy.flatten(0, 1), guide.flatten(0, 1), _block_levels(level, noisy)
     outputs, width = (sums.flatten(0, 1).numpy(), totals.flatten(0, 1).numpy()), sums.shape[3]
+    settings = _Settings(width + _HALO, RULES.index(rule), guided, weighted)
 
     def work(job: tuple[slice, int, int]) -> None:
         planes, top, bottom = job
@@ -77,9 +86,8 @@ def dct_shrink(
         band_guide = widened(guides[planes, top : bottom + 2 * _HALO]) if guided else band
         found = scratch(2, *band.shape)
         _shrink(
-            band, band_guide, widened(levels[planes, top : bottom + _HALO]), width + _HALO,
-            RULES.index(rule), guided, weighted, found, scratch(_END),
-        )  # fmt: skip
+            band, band_guide, widened(levels[planes, top : bottom + _HALO]), settings, found, scratch(_END)
+        )
         for output, part in zip(outputs, found, strict=True):
             output[planes, top:bottom] = part[:, _HALO:-_HALO, _HALO : _HALO + width]
 
@@ -103,6 +111,7 @@ def dct_shrink_backward(
     weighted: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     height, width = noisy.shape[2:]
+    settings = _Settings(width - _HALO, RULES.index(rule), guided, weighted)
     grads = [F.pad(grad, (_HALO,) * 4) for grad in (grad_sums, grad_totals)]
     inputs, levels = [t.flatten(0, 1) for t in (noisy, guide, *grads)], _block_levels(level, noisy)
     to_noisy, to_guide, to_level = (noisy.new_empty(noisy.shape) for _ in range(3))
@@ -115,7 +124,7 @@ def dct_shrink_backward(
         found = scratch(3, *band.shape)
         _shrink_backward(
             to_sums, to_totals, band, band_guide if guided else band, widened(levels[planes, first:last]),
-            width - _HALO, RULES.index(rule), guided, weighted, found, scratch(_END),
+            settings, found, scratch(_END),
         )  # fmt: skip
         for output, part in zip(outputs, found, strict=True):
             output[planes, top:bottom] = part[:, top - first : bottom - first, :width]
@@ -247,13 +256,11 @@ def _shrink(
     noisy: Floats,
     guide: Floats,
     levels: Floats,
-    columns: int,
-    rule: int,
-    guided: bool,
-    weighted: bool,
+    settings: _Settings,
     found: Floats,
     work: Floats,
 ) -> None:
+    columns, rule, guided, weighted = settings
     for plane in range(len(noisy)):
         for x in range(0, columns, WIDTH):
             _analyse_rows(noisy[plane], x, work, _NOISY)
@@ -300,14 +307,12 @@ def _shrink_backward(
     noisy: Floats,
     guide: Floats,
     levels: Floats,
-    columns: int,
-    rule: int,
-    guided: bool,
-    weighted: bool,
+    settings: _Settings,
     found: Floats,
     work: Floats,
 ) -> None:
     """`found` receives the gradients to the noisy image, the guide and the levels."""
+    columns, rule, guided, weighted = settings
     for plane in range(len(noisy)):
         for x in range(0, columns, WIDTH):
             _analyse_rows(noisy[plane], x, work, _NOISY)

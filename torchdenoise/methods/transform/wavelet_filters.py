@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-Taps = NDArray[np.float64]
+Taps = NDArray[np.floating]
 
 # Daubechies' wavelet and the symlet of one order differ in which zeros are reflected out of the unit circle.
 # These are the customary choices, for the zeros in order of their angle.
