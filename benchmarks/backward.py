@@ -1,4 +1,4 @@
-"""The cost of training through a layer on 8×1×128×128, and the operations that it dispatches on an accelerator."""
+"""The cost of training through a layer on 8×1×128×128, and its count of operations on an accelerator."""
 
 import argparse
 from functools import partial

@@ -1,5 +1,6 @@
 """What the benchmarks share: the PSNR protocol, interleaved timing and peak memory."""
 
+import ast
 import ctypes
 import gc
 import re
@@ -28,7 +29,7 @@ def add_noise(clean: Tensor, sigma: float, seed: int = 0) -> Tensor:
 
 
 def mean_psnr(denoise: Denoise, images: list[Tensor], sigma: float) -> float:
-    """Seeded noise, neither clipped nor rounded; the result clipped to 0..1; the mean of each image's PSNR."""
+    """The noise is seeded, and neither clipped nor rounded. The result is clipped to 0..1."""
     scores = []
     for seed, clean in enumerate(images):
         scores.append(float(td.evaluation.psnr(denoise(add_noise(clean, sigma, seed)).clamp(0, 1), clean)))
@@ -36,11 +37,15 @@ def mean_psnr(denoise: Denoise, images: list[Tensor], sigma: float) -> float:
 
 
 def build(specification: str, sigma: float, device: str = "cpu") -> Denoise:
-    """One of ours, from `name`, `name:preset`, `name:torch` for the PyTorch path, or `name:option=False`."""
+    """One of ours, from `name`, `name:preset`, `name:torch` (the PyTorch path) or `name:option=value`."""
     name, _, variant = specification.partition(":")
     option, _, value = variant.partition("=")
     options = (
-        {option: value == "True"} if value else {"preset": variant} if variant not in ("", "torch") else {}
+        {option: ast.literal_eval(value)}
+        if value
+        else {"preset": variant}
+        if variant not in ("", "torch")
+        else {}
     )
     layer = td.create(name, sigma, **options).to(device)
 

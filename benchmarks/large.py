@@ -35,7 +35,7 @@ def main() -> None:
         if megapixels > 1:  # The first size only compiles and loads.
             score = -10 * (result - td.patches.mirror_pad(photograph, margins)).square().mean().log10()
             print(
-                f"{name} {megapixels:4.1f} MP: {seconds / megapixels:.3f} s/MP, {peak:.0f} MB, {score:.2f} dB",
+                f"{megapixels:4.1f} MP: {seconds / megapixels:.3f} s/MP, {peak:.0f} MB, {score:.2f} dB",
                 flush=True,
             )
         del result, noisy

@@ -37,9 +37,7 @@ def main() -> None:
             case: partial(on_threads, threads, partial(layer, x)) for case, (threads, x) in cases.items()
         }
         one, two, batched = interleaved(tasks, arguments.rounds).values()
-        print(
-            f"{name:10} two threads {one / two:.2f}× one; 64 images of 64×64 cost {batched / two:.2f}× one image"
-        )
+        print(f"{name:10} two threads {one / two:.2f}× one; 64 small images {batched / two:.2f}× one large")
 
     matrix = torch.rand(2048, 2048)
     tasks = {

@@ -164,7 +164,7 @@ def test_behaves_as_a_module(name):
     fresh.load_state_dict(layer.state_dict())
     for same in (fresh, copy.deepcopy(layer).double(), pickle.loads(pickle.dumps(layer))):
         assert_close(same(x), layer(x))
-    assert psnr(copy.deepcopy(layer).half()(x.half()).float(), layer(x)) > 45
+    assert psnr(copy.deepcopy(layer).half()(x.half()).float(), layer(x).clamp(0, 1)) > 45
     assert "sigma=0.098" in repr(layer)
 
 

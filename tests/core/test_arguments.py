@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchdenoise as td
 from torchdenoise import progress
-from torchdenoise.storage import atomic_write
+from torchdenoise.storage import atomic_write, remove_leftovers
 
 
 @pytest.mark.parametrize(
@@ -81,3 +81,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_half()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["a.png", "é" * 125 + ".png"], ids=["short", "longest"])
+def test_only_the_leftovers_of_the_named_output_are_removed(name, tmp_path):
+    with atomic_write(tmp_path / name) as killed, atomic_write(tmp_path / ("b" + name)) as other:
+        killed.touch(), other.touch()
+        remove_leftovers([tmp_path / name])
+        assert list(tmp_path.iterdir()) == [other]
+        killed.touch()

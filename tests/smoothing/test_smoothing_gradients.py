@@ -9,7 +9,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 import torchdenoise as td
-from torchdenoise.kernels import dual_domain, neighbourhood, team, tv
+from torchdenoise.kernels import dual_domain, neighbourhood, threads, tv
 
 
 @pytest.fixture
@@ -107,11 +107,11 @@ def test_the_thread_count_changes_nothing(name, threads):
 
 def test_a_team_keeps_the_order_uses_its_threads_and_passes_errors_on(threads):
     threads(2)
-    assert list(team.in_team(str, range(20))) == list(map(str, range(20)))
+    assert list(threads.in_parallel(str, range(20))) == list(map(str, range(20)))
     both = threading.Barrier(2, timeout=60)
-    assert sorted(team.in_team(lambda job: both.wait(), range(2))) == [0, 1]
+    assert sorted(threads.in_parallel(lambda job: both.wait(), range(2))) == [0, 1]
     with pytest.raises(ZeroDivisionError):
-        list(team.in_team(lambda job: 1 / job, [2, 1, 0]))
+        list(threads.in_parallel(lambda job: 1 / job, [2, 1, 0]))
 
 
 def test_operators_pass_opcheck():

@@ -12,6 +12,7 @@ from torchdenoise import progress
 from torchdenoise.cli import _options, _ranks
 from torchdenoise.cli._messages import Progress, one_line, say
 from torchdenoise.recipe import BLIND_METHOD, DEFAULT_METHOD, Recipe
+from torchdenoise.storage import remove_leftovers
 
 if TYPE_CHECKING:
     from torchdenoise.files.jobs import Job
@@ -108,7 +109,7 @@ def denoise(
         if jobs.names_one_file(inputs, output) or job.target.resolve() == job.source.resolve():
             raise FileExistsError(f"{job.target} exists; --overwrite replaces it")
     jobs.check_writable(job.target.parent for job in todo)
-    jobs.remove_leftovers(job.target for job in todo)
+    remove_leftovers(job.target for job in todo)
 
     if skipped := len(share) - len(todo):
         say(f"Skipping {skipped} of {len(share)}: the output exists. --overwrite replaces it.")

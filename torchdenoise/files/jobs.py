@@ -57,15 +57,6 @@ def check_writable(folders: Iterable[Path]) -> None:
             raise type(error)(f"{folder}: cannot write in this folder: {error.strerror}") from error
 
 
-def remove_leftovers(targets: Iterable[Path]) -> None:
-    """Delete the temporary files that a killed run left of these outputs."""
-    wanted = set(targets)
-    for folder in {target.parent for target in wanted}:
-        for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
-            if folder / leftover.name[1:].rsplit(".", 2)[0] in wanted:
-                leftover.unlink(missing_ok=True)
-
-
 def _sources(inputs: Sequence[str], output: Path, recursive: bool) -> Iterator[tuple[Path, Path]]:
     """Each image, and its name within the output folder."""
     results = output.resolve()

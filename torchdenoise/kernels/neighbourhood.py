@@ -39,7 +39,7 @@ from torchdenoise.kernels.simd import (
     total,
     where,
 )
-from torchdenoise.kernels.team import in_team
+from torchdenoise.kernels.threads import in_parallel
 from torchdenoise.kernels.tiling import COLOUR, GREY, Box, Tile, cut
 
 #: Weights stay above exp(-this), clear of the subnormal numbers that many CPUs are slow on.
@@ -113,7 +113,7 @@ def _filter(result: Tensor, x: Tensor, guide: Tensor, spread: Tensor, falloff: T
             _fill(inputs, i, box, layout, filled)
             _average(*filled, box, layout, *space, target[i])
 
-    list(in_team(work, tiles))
+    list(in_parallel(work, tiles))
     return result
 
 
@@ -148,7 +148,7 @@ def neighbourhood_mean_backward(
         return [differentiate(i, tile) for i in range(tile.images.start, tile.images.stop)]
 
     totals, to_falloff = [np.zeros_like(values) for values in inputs], 0.0
-    for tile, images in zip(tiles, in_team(work, tiles), strict=True):
+    for tile, images in zip(tiles, in_parallel(work, tiles), strict=True):
         for i, (parts, part_to_falloff) in enumerate(images, tile.images.start):
             for whole, part in zip(totals, parts, strict=True):
                 _fold(part, tile.box(), layout, whole[i])

@@ -1,13 +1,8 @@
-"""How a kernel is compiled, threaded and registered as an operator."""
+"""How a kernel is compiled, given its arrays and registered as an operator."""
 
 import logging
 import math
-import os
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,9 +12,9 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchdenoise.kernels.threads import in_parallel, per_thread, run_all  # noqa: F401
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-Job = TypeVar("Job")
-Result = TypeVar("Result")
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]
 
@@ -110,12 +105,6 @@ def scratch(*shape: int) -> Floats:
     return memory[start : start + size].reshape(shape)
 
 
-def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
-    """Share one piece of work space between the jobs that a thread runs; fresh pages are slow to touch."""
-    made = cache(lambda thread: make())
-    return lambda: made(threading.get_ident())
-
-
 def pitch(width: int) -> int:
     """A row length with room to read whole vectors at the end of `width` values: at least 16 more.
 
@@ -131,35 +120,6 @@ def widened(images: Tensor, margin: int = 0) -> Floats:
     wide = scratch(*images.shape[:-1], pitch(width + 2 * margin))
     wide[..., margin : margin + width] = images.detach().numpy()
     return wide
-
-
-def in_parallel(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-    """Run jobs on `torch.get_num_threads()` threads and yield their results in order.
-
-    How work is cut into jobs must not depend on the thread count: then neither does the result.
-    """
-    threads, jobs = torch.get_num_threads(), list(jobs)
-    if threads == 1 or len(jobs) == 1:
-        yield from map(work, jobs)
-        return
-    running: deque[Future[Result]] = deque()
-    for job in jobs:
-        running.append(_pool(threads, os.getpid()).submit(work, job))
-        if len(running) > 4 * threads:  # Results wait in memory until their turn.
-            yield running.popleft().result()
-    while running:
-        yield running.popleft().result()
-
-
-def run_all(work: Callable[[Job], None], jobs: Iterable[Job]) -> None:
-    """`in_parallel` for jobs that write to separate parts of their output."""
-    deque(in_parallel(work, jobs), maxlen=0)
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """One pool per process, because a forked child inherits a pool but not its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="torchdenoise")
 
 
 class _CompilationNotice(event.Listener):

@@ -31,7 +31,7 @@ from torchdenoise.kernels.simd import (
     store,
     where,
 )
-from torchdenoise.kernels.team import in_team
+from torchdenoise.kernels.threads import in_parallel
 from torchdenoise.kernels.tiling import GREY, Tile, cut
 
 _SIDE = 256
@@ -60,7 +60,7 @@ def tv_steps(state: Tensor, x: Tensor, weight: Tensor, steps: list[float]) -> Te
         _iterate(states, images, weights, width, table, ring, no_history)
         tile.of(result).detach().numpy()[:] = inner.of(_narrowed(states, width)).numpy()
 
-    list(in_team(work, cut(x, _SIDE, _SIDE)))
+    list(in_parallel(work, cut(x, _SIDE, _SIDE)))
     return result
 
 
@@ -87,7 +87,7 @@ def tv_steps_backward(
     # Many channels get smaller tiles, which bounds the history.
     side = _SIDE if channels <= 4 else _SIDE // 2
     tiles = cut(x, side, side)
-    for tile, parts in zip(tiles, in_team(work, tiles), strict=True):
+    for tile, parts in zip(tiles, in_parallel(work, tiles), strict=True):
         for total, part in zip(totals, parts, strict=True):
             tile.grown(len(table) + 1)[0].of(total).numpy()[:] += part.numpy()
     return totals
