@@ -18,7 +18,7 @@ def build_database(
     seed: int = 0,
     progress: bool = False,
 ) -> PatchDatabase:
-    """`PatchDatabase.from_images` for a folder, or a list of folders and files. Subfolders are searched too."""
+    """`PatchDatabase.from_images` for a folder, or a list of folders and files. Subfolders count too."""
     return PatchDatabase.from_images(
         clean_images(images, channels), count=count, patch_size=patch_size, channels=channels,
         remove_mean=remove_mean, symmetries=symmetries, dtype=dtype, seed=seed, progress=progress,

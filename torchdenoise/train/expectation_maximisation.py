@@ -22,6 +22,7 @@ _MEMORY = 0.65
 # component would fit only the patches that it has seen, and die.
 _PRIOR_PATCHES = 12
 _STARVED_SHARE = 0.12
+_DEAD_SHARE = 0.002
 
 
 @dataclass
@@ -62,11 +63,12 @@ def fit_gaussians(
         )
         if step < 0.75 * steps:
             _replace_starved(statistics, generator)
-    return statistics.mass / statistics.mass.sum(), statistics.covariances()
+    alive = statistics.mass > _DEAD_SHARE * statistics.mass.mean()
+    return statistics.mass[alive] / statistics.mass[alive].sum(), statistics.covariances()[alive]
 
 
 def _initial(patches: Tensor, components: int) -> tuple[Tensor, _Statistics]:
-    """The overall covariance with a trace of one, and copies of it scaled to, and stretched along, one patch each."""
+    """The overall covariance with unit trace, and copies scaled to and stretched along one patch each."""
     energy = patches.square().sum(1).double() + _ASSIGNMENT_VARIANCE
     shape = patches.T @ patches / energy.sum().float()
     seeds = patches[:components].double()

@@ -25,6 +25,7 @@ def fit_mixture(
 
     Args:
         images: a folder, a list of folders and files, a batch (B, C, H, W) or a list of tensors.
+        components: how many to start with. The few that end with no patches are dropped.
         count: how many patches to sample at most. They are held in memory.
         data_range: the distance from black to white in tensors. Files are read on 0..1.
     """

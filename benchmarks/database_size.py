@@ -1,0 +1,48 @@
+"""PSNR against the size of the database: the experiment of Levin and Nadler.
+
+python benchmarks/database_size.py TRAIN400 SET12 -o docs/images/database-size.png
+"""
+
+import argparse
+from pathlib import Path
+
+import torch
+from harness import load_images, mean_psnr
+from matplotlib.figure import Figure
+
+import torchdenoise as td
+from torchdenoise.methods.learned.database import PatchDatabase
+from torchdenoise.methods.learned.sampling import sample_patches
+from torchdenoise.train.clean_images import clean_images
+
+SIGMA = 25 / 255
+SIZES = (200, 1_000, 4_000, 20_000, 100_000, 500_000, 2_000_000)
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("training", type=Path, help="the images that the patches come from")
+    parser.add_argument("test", type=Path, help="clean grey images")
+    parser.add_argument("--images", type=int, default=3, help="how many test images to use")
+    parser.add_argument("-o", "--output", required=True)
+    arguments = parser.parse_args()
+    images = load_images(arguments.test)[: arguments.images]
+    patches = torch.cat(
+        [p.half() for p in sample_patches(clean_images(arguments.training, 1), 7, 1, SIZES[-1])]
+    )
+    patches = patches[torch.randperm(len(patches), generator=torch.Generator().manual_seed(0))]
+
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    scores = []
+    for size in SIZES:
+        scores.append(mean_psnr(td.GlobalMMSE(SIGMA, database=PatchDatabase(patches[:size])), images, SIGMA))
+        print(f"{size:,} patches: {scores[-1]:.2f} dB", flush=True)
+    axes.semilogx(SIZES, scores, "o-", label="global-mmse")
+    for name, style in (("bm3d", "--"), ("epll", ":")):
+        score = mean_psnr(td.create(name, SIGMA), images, SIGMA)
+        print(f"{name}: {score:.2f} dB")
+        axes.axhline(score, color="0.3", linestyle=style, label=name)
+    axes.set(xlabel="7×7 patches in the database", ylabel="PSNR at σ = 25 (dB)")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    figure.savefig(arguments.output, dpi=120)
