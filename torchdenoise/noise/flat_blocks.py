@@ -123,7 +123,7 @@ def _shows_noise(pixels: Tensor, energy: Tensor, ties: Tensor) -> Tensor:
     skew = deviations.pow(3).mean((2, 3)) / (deviations.square().mean((2, 3)) + TINY) ** 1.5
     unlike_noise = (_around(ties) > 0.3) | (_around(skew, 5).abs() > 0.4)
     drawn = contrast & (_largest(unlike_noise.to(pixels), 3) > 0)
-    return ~(silent | beside_silence | beside_constant | drawn)
+    return ~(silent | beside_silence | beside_constant | (_largest(drawn.to(pixels), 3) > 0))
 
 
 def _around(grid: Tensor, side: int = 3) -> Tensor:

@@ -84,7 +84,7 @@ def _estimate(image: Tensor) -> NoiseCurves:
 
     bins = measure_flattest(blocks, min(max(usable // _BLOCKS_PER_BIN, 1), _MOST_BINS))
     finest, curve = _plausible_by_intensity(bins, bins.intensity - darkest / unit)
-    doubt = _doubt(finest, bins.spread.median(), blocks.ties[blocks.usable].median())
+    doubt = _doubt(finest, bins.spread.quantile(0.5), blocks.ties[blocks.usable].median())
     measured, coarse = [finest], image
     # One scale more than is described shows whether the spectrum levels off.
     while len(measured) <= _SCALES and min((coarse := halved(coarse)).shape[1:]) >= _SMALLEST_SIDE:

@@ -1,0 +1,118 @@
+"""The blind path. The contract's tests give a sigma, which skips it."""
+
+import pytest
+import torch
+from blind_samples import drawing, through_jpeg
+from samples import SIGMA, noisy_photograph, photograph, psnr
+from torch.testing import assert_close
+
+import torchdenoise as td
+from torchdenoise.noise import CorrelatedNoise, PoissonGaussianNoise
+from torchdenoise.patches import chunking
+
+clinic = td.NoiseClinic()
+
+
+def grainy(channels=3, dtype=torch.float32, size=(75, 77)):
+    return CorrelatedNoise(0.06, 0.7)(photograph(*size, channels, dtype), torch.Generator().manual_seed(0))
+
+
+def rms(difference):
+    return float(difference.square().mean().sqrt())
+
+
+def test_removes_camera_noise_that_a_white_model_misses():
+    clean = photograph(256, 320, 3)[0]
+    noisy = through_jpeg(CorrelatedNoise(0.04, 0.8)(PoissonGaussianNoise(0.001)(clean)), 85)
+    assert psnr(clinic(noisy), clean) > psnr(td.NLBayes()(noisy), clean) + 2
+
+
+@pytest.mark.parametrize("shape", [(256, 320, 1), (160, 200, 3)], ids=str)
+def test_is_close_to_nl_bayes_on_white_noise(shape):
+    clean, noisy = photograph(*shape), noisy_photograph(*shape)
+    assert psnr(clinic(noisy), clean) > psnr(td.NLBayes(SIGMA)(noisy), clean) - 0.4
+
+
+def test_texture_is_not_noise():
+    clean = photograph(160, 200, 3)
+    assert psnr(clinic(clean), clean) > 36
+
+
+@pytest.mark.parametrize(
+    "image", [drawing(), through_jpeg(drawing(), 80), torch.zeros(3, 50, 50), torch.full((64, 64), 7.0)]
+)
+def test_synthetic_images_come_back_as_they_are(image):
+    assert torch.equal(clinic(image), image)
+
+
+def test_with_a_sigma_it_is_nl_bayes():
+    x = noisy_photograph(32, 32, 3)
+    assert_close(td.NoiseClinic(SIGMA, strength=2)(x), td.NLBayes(SIGMA)(x, 2 * SIGMA), atol=1e-3, rtol=0)
+
+
+def test_strength_sets_how_much_is_removed():
+    x = grainy(1)
+    removed = [rms(td.NoiseClinic(strength=strength)(x) - x) for strength in (1e-4, 0.5, 1, 2, 1e4)]
+    assert removed == sorted(set(removed))
+    assert removed[0] < 1e-4
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (3, 1, 2000), (3, 7, 5), (8, 300), (2, 2, 41, 45), (5, 9, 9)], ids=str
+)
+def test_any_shape(shape):
+    x = torch.rand(shape)
+    result = clinic(x)
+    assert result.shape == x.shape
+    assert result.isfinite().all()
+    assert x.numel() == 1 or result.var() < x.var()
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(65535.0, -20000.0), (1e-20, 3e-20), (1e20, 0.0)])
+def test_commutes_with_scale_and_offset(scale, offset):
+    x = grainy()
+    assert rms((clinic(scale * x + offset) - offset) / scale - clinic(x)) < 1e-3
+
+
+def test_a_hot_pixel_and_a_nan_do_not_disturb_the_rest():
+    x = grainy(1)
+    marred = x.clone()
+    marred[..., 5, 5], marred[..., 9, 9] = 1e3, torch.nan
+    result = clinic(marred)
+    assert torch.equal(result.isnan(), marred.isnan())
+    assert rms((result - clinic(x))[..., 50:, 50:]) < 0.005
+
+
+def test_images_in_a_batch_are_independent():
+    x = torch.cat([grainy(), 5 * noisy_photograph(75, 77, 3)])
+    assert torch.equal(clinic(x), torch.stack([clinic(image) for image in x]))
+
+
+def test_regions_leave_no_seams(monkeypatch):
+    x = grainy()
+    whole = clinic(x)
+    monkeypatch.setattr(chunking, "_CPU_ELEMENTS", 4000)
+    assert rms(clinic(x) - whole) < 1e-4
+
+
+def test_both_paths_agree():
+    x = grainy(size=(48, 48))
+    with td.use_backend("numba") as ran:
+        compiled = clinic(x)
+    with td.use_backend("torch"):
+        assert rms(clinic(x) - compiled) < 6e-4
+    assert ran["bayes_filter"] == "numba"
+
+
+def test_gradcheck_through_the_estimate():
+    x = grainy(1, torch.float64, (48, 48)).requires_grad_()
+    assert torch.autograd.gradcheck(clinic, x, eps=1e-8, fast_mode=True)
+
+
+def test_gradients_are_finite_on_flat_clipped_and_colourless_images():
+    x = grainy()
+    x = torch.cat([0 * x, (3 * x - 1).clamp(0, 1), x[:, :1].expand_as(x)]).requires_grad_()
+    layer = td.NoiseClinic(learnable=True)
+    layer(x).backward(torch.randn_like(x))
+    assert x.grad.isfinite().all()
+    assert 0 < layer.log_strength.grad.abs() < torch.inf
