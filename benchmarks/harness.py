@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 import torchdenoise as td
+from torchdenoise.options import PRESETS
 
 #: Takes a noisy (C, H, W) image on 0..1 and returns the denoised one.
 Denoise = Callable[[Tensor], Tensor]
@@ -40,13 +41,9 @@ def build(specification: str, sigma: float, device: str = "cpu") -> Denoise:
     """One of ours, from `name`, `name:preset`, `name:torch` (the PyTorch path) or `name:option=value`."""
     name, _, variant = specification.partition(":")
     option, _, value = variant.partition("=")
-    options = (
-        {option: ast.literal_eval(value)}
-        if value
-        else {"preset": variant}
-        if variant not in ("", "torch")
-        else {}
-    )
+    options = {option: ast.literal_eval(value)} if value else {}
+    if variant in PRESETS:
+        options["preset"] = variant
     layer = td.create(name, sigma, **options).to(device)
 
     def denoise(noisy: Tensor) -> Tensor:

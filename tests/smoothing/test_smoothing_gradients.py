@@ -9,7 +9,8 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 import torchdenoise as td
-from torchdenoise.kernels import dual_domain, neighbourhood, threads, tv
+from torchdenoise.kernels import dual_domain, neighbourhood, tv
+from torchdenoise.kernels.threads import in_parallel
 
 
 @pytest.fixture
@@ -107,11 +108,11 @@ def test_the_thread_count_changes_nothing(name, threads):
 
 def test_a_team_keeps_the_order_uses_its_threads_and_passes_errors_on(threads):
     threads(2)
-    assert list(threads.in_parallel(str, range(20))) == list(map(str, range(20)))
+    assert list(in_parallel(str, range(20))) == list(map(str, range(20)))
     both = threading.Barrier(2, timeout=60)
-    assert sorted(threads.in_parallel(lambda job: both.wait(), range(2))) == [0, 1]
+    assert sorted(in_parallel(lambda job: both.wait(), range(2))) == [0, 1]
     with pytest.raises(ZeroDivisionError):
-        list(threads.in_parallel(lambda job: 1 / job, [2, 1, 0]))
+        list(in_parallel(lambda job: 1 / job, [2, 1, 0]))
 
 
 def test_operators_pass_opcheck():

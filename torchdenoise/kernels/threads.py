@@ -1,7 +1,7 @@
 """Running a kernel's jobs on several threads.
 
-They run on PyTorch's own OpenMP threads where that is possible. After each PyTorch operation those spin for some
-milliseconds, waiting for the next, and other threads would have to fight them for the cores.
+They run on PyTorch's own OpenMP threads where that is possible. After each PyTorch operation those spin for
+some milliseconds, waiting for the next, and other threads would have to fight them for the cores.
 """
 
 import ctypes

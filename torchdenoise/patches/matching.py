@@ -99,7 +99,7 @@ def match_at(x: Tensor, rows: Tensor, columns: Tensor, search: Search) -> Matche
     reach = search.window // 2
     padded = F.pad(x, (reach, reach + search.stride, reach, reach + search.stride))
     cost = x.shape[1] * (search.window * search.stride) ** 2
-    area = max(chunk_elements(x.device) // cost, 64)
+    area = max(2 * chunk_elements(x.device) // cost, 64)  # There is only one large temporary.
     batches, down, across = tiles(x.shape[0], len(rows), len(columns), area)
 
     def nearest(b: slice, r: slice, c: slice) -> tuple[Tensor, Tensor]:
