@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from harness import add_noise
 from torch import Tensor
 
 import torchdenoise as td
@@ -21,16 +21,12 @@ KERVRANN = {
 
 
 def read(folder: Path, stem: str) -> Tensor:
-    with Image.open(folder / f"{stem}.png") as image:
-        return torch.from_numpy(np.asarray(image.convert("L"), np.float32) / 255)
-
-
-def noisy(clean: Tensor, sigma: float) -> Tensor:
-    return clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    return td.files.read_tensor(folder / f"{stem}.png").squeeze()
 
 
 def psnr(result: Tensor, clean: Tensor) -> float:
-    return float(-10 * (result.clamp(0, 1) - clean).square().mean().log10())
+    """Over all frames, with the result clipped to 0..1."""
+    return float(td.evaluation.psnr(result.clamp(0, 1).flatten(0, -2), clean.flatten(0, -2)))
 
 
 def kervrann(folder: Path) -> None:
@@ -43,7 +39,7 @@ def kervrann(folder: Path) -> None:
     print("| image | paper | default | `plug_in=False` | `fast` |\n|---|---|---|---|---|")
     for name, (stem, published) in KERVRANN.items():
         clean = read(folder, stem)
-        scores = [published, *(psnr(layer(noisy(clean, sigma)), clean) for layer in layers)]
+        scores = [published, *(psnr(layer(add_noise(clean, sigma)), clean) for layer in layers)]
         print(f"| {name} | {' | '.join(f'{score:.2f}' for score in scores)} |")
 
 
@@ -60,7 +56,7 @@ def brox() -> None:
     print("| filter | RMS error | best setting |\n|---|---|---|")
     for name, settings in filters.items():
         results = (
-            td.IteratedNLMeans(sigma, window=31, **options)(noisy(clean, sigma)) for options in settings
+            td.IteratedNLMeans(sigma, window=31, **options)(add_noise(clean, sigma)) for options in settings
         )
         errors = [255 * float((result - clean).square().mean().sqrt()) for result in results]
         print(f"| {name} | {min(errors):.2f} | {settings[np.argmin(errors)]} |")
@@ -73,7 +69,7 @@ def panning(folder: Path) -> None:
     for name in ("House", "Peppers"):
         scene = read(folder, KERVRANN[name][0])
         clean = torch.stack([scene[32 + t : 224 + t, 28 + 2 * t : 220 + 2 * t] for t in range(5)])
-        movie = noisy(clean, sigma)
+        movie = add_noise(clean, sigma)
         results = (
             td.NLMeans(sigma)(movie[:, None])[:, 0],
             td.NLMeans3D(sigma)(movie),

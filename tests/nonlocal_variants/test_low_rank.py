@@ -75,7 +75,7 @@ def test_helps_where_the_contrast_is_thousands_of_sigma():
 
 @pytest.mark.parametrize(
     "option",
-    [{"iterations": 0}, {"stride": 7}, {"window": 8}, {"group_size": 1}, {"chroma": 0}, {"preset": "x"}],
+    [{"iterations": 0}, {"stride": 7}, {"window": 8}, {"group_size": 1}, {"shrinkage": 0}, {"preset": "x"}],
     ids=str,
 )
 def test_bad_options(option):

@@ -1,4 +1,4 @@
-"""Iterated low-rank shrinkage of groups of similar patches, after LIChI (Herbreteau and Kervrann, 2022)."""
+"""Iterated low-rank shrinkage of groups of similar patches, after LIChI (Herbreteau and Kervrann)."""
 
 from functools import partial
 from typing import NamedTuple
@@ -21,6 +21,8 @@ from torchdenoise.patches.matching import Matches, Search
 _FIRST_RIDGE = 0.25
 # The noise left after the first of many iterations, and the least that is ever assumed, as shares of σ.
 _FIRST_TARGET, _LEAST_NOISE = 0.68, 0.03
+# Colour differences are shrunk harder than luminance, by this factor.
+_CHROMA = 1.4
 
 
 class _Plan(NamedTuple):
@@ -78,7 +80,6 @@ class LowRank(Denoiser):
         patch_size: one side for all the iterations. By default it grows from one to the next.
         window, group_size, stride: the search in each iteration. Colour images get a lighter one by default.
         shrinkage: the strength. It multiplies the noise variance.
-        chroma: a further factor on it for the two colour-difference channels.
     """
 
     name = "low-rank"
@@ -95,7 +96,6 @@ class LowRank(Denoiser):
         group_size: int | None = None,
         stride: int | None = None,
         shrinkage: float = 1.0,
-        chroma: float = 1.4,
         data_range: float = 1.0,
         learnable: bool = False,
     ) -> None:
@@ -110,13 +110,12 @@ class LowRank(Denoiser):
         self.iterations, self.window = len(self._grey) - 1, last.window
         self.group_size, self.stride = last.group_size, last.stride
         self._add_strength("shrinkage", shrinkage)
-        self._add_strength("chroma", chroma)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         # In units of each channel's own noise, the channels can be mixed.
         unit = sigma.mean((2, 3), keepdim=True)
         y, variance = to_opponent(x / unit), (sigma / unit).square().mean(1, keepdim=True)
-        strengths = self._strength("shrinkage", x), self._strength("chroma", x)
+        shrinkage = self._strength("shrinkage", x)
         first, *searches = self._colour if x.shape[1] == 3 else self._grey
         with progress.stage(0, len(searches) + 1):
             estimate = collaborate(
@@ -129,7 +128,7 @@ class LowRank(Denoiser):
             top, left = i % search.stride, 2 * i % search.stride
             shift = partial(mirror_pad, margin=(left, 0, top, 0))
             images = [shift(image) for image in (z, estimate, y - z)]
-            step = partial(_iteration, search.patch_size, target, *strengths)
+            step = partial(_iteration, search.patch_size, target, shrinkage)
             with progress.stage(i + 1, len(searches) + 1):
                 both = collaborate(
                     step,
@@ -157,7 +156,6 @@ def _iteration(
     size: int,
     target: float,
     shrinkage: Tensor,
-    chroma: Tensor,
     matches: Matches,
     variance: Tensor,
     z: Tensor,
@@ -165,7 +163,7 @@ def _iteration(
     removed: Tensor,
 ) -> Sums:
     parts, variance = [], variance[..., :1]
-    for channels, factor in zip(_channel_sets(z), (shrinkage, shrinkage * chroma), strict=False):
+    for channels, factor in zip(_channel_sets(z), (shrinkage, shrinkage * _CHROMA), strict=False):
         gone = group_means(removed[:, channels].square().mean(1, keepdim=True), matches.indices, size)
         left = (1 - (gone / variance + 1e-8).sqrt()).clamp_min(max(target, _LEAST_NOISE))
         noise = factor * z[:, channels].shape[1] * size**2 * variance * left.square()
