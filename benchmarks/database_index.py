@@ -22,10 +22,13 @@ if __name__ == "__main__":
     parser.add_argument("--crop", type=int, default=32, help="the side of the central crops")
     parser.add_argument("--every", type=int, default=2, help="crop one image in this many")
     parser.add_argument("--whole", action="store_true", help="score the whole images instead")
+    parser.add_argument("--probes", type=int)
     arguments = parser.parse_args()
     images = load_images(arguments.folder)
     layers = {
-        mode: td.GlobalMMSE(SIGMA, database=arguments.database, exact=mode == "exact")
+        mode: td.GlobalMMSE(
+            SIGMA, database=arguments.database, exact=mode == "exact", probes=arguments.probes
+        )
         for mode in ("indexed", "exact")
     }
     layers["indexed"](images[0][:, :8, :8])  # Loads the kernels.

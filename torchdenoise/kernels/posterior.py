@@ -19,7 +19,6 @@ from torchdenoise.kernels.runtime import (
     inlined,
     kernel,
     operator,
-    run_all,
     scratch,
     subroutine,
 )
@@ -37,6 +36,7 @@ from torchdenoise.kernels.simd import (
     total,
     where,
 )
+from torchdenoise.kernels.threads import run_all
 
 _LANES = 2 * WIDTH
 _LOG2_E = math.log2(math.e)

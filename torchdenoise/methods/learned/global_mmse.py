@@ -39,7 +39,7 @@ class GlobalMMSE(Denoiser):
         database: a `PatchDatabase` or the path of one. It decides how patches are normalised. The default
             is small and grey.
         patch_size: the size that the database must have, if it matters to you.
-        output: "aggregated" averages overlapping patches. "centre" keeps the centre of the patch at each pixel.
+        output: "aggregated" averages overlapping patches. "centre" keeps the centre of each pixel's patch.
         stride: the step of the patch grid, for aggregated output.
         exact: weigh every patch, even if the database has an index.
         probes: how many clusters of the index each patch visits.

@@ -45,10 +45,10 @@ def average_estimates(
         estimates = estimate(_flat_patches(band, patch_size, stride), *extra)
         return F.fold(estimates.T[None], (band.shape[2], band.shape[3]), patch_size, stride=stride)
 
-    sums = None
     for rows in _bands(padded, patch_size, stride):
         part = recomputed(overlap, padded[:, :, rows], *extra)
-        sums = part.new_zeros(*part.shape[:2], *padded.shape[2:]) if sums is None else sums
+        if rows.start == 0:
+            sums = part.new_zeros(*part.shape[:2], *padded.shape[2:])
         sums[:, :, rows] += part
     down, across = (_coverage(size, patch_size, stride, image) for size in padded.shape[2:])
     return (sums / (down[:, None] * across))[:, :, top : top + height, left : left + width]

@@ -10,7 +10,7 @@ from torchdenoise.patches.chunking import joined
 
 # What brings each opponent channel to the contrast of a grey photograph: the first is √3 times the mean of
 # R, G and B, and the colour differences are far weaker.
-_GAINS = (3**-0.5, 2.0, 3.0)
+_GAINS = (3**-0.5, 3.5, 6.0)
 
 
 def each_plane(

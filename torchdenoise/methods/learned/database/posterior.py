@@ -6,7 +6,7 @@ are applied to the queries instead of the patches: turn the query, weigh, and tu
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -69,6 +69,15 @@ class Posterior:
             )
             return Evidence(peak[:, None], sums)
 
+        longest = max(chunk_elements(queries.device) // (clusters.shape[1] * queries.shape[1]), 1)
+        parts = zip(queries.split(longest), clusters.split(longest), turn_of.split(longest), strict=True)
+        visit = partial(self._visit_clusters, size=size)
+        return concatenated([recomputed(visit, *part, patches, scale) for part in parts])
+
+    def _visit_clusters(
+        self, queries: Tensor, clusters: Tensor, turn_of: Tensor, patches: Tensor, scale: Tensor, size: int
+    ) -> Evidence:
+        """Group the visits by cluster, so that a block of queries shares one reading of its patches."""
         count = -(-len(patches) // size)
         orders = self.turns.index_select(0, turn_of.flatten()).unflatten(0, turn_of.shape)
         turned = queries[:, None].expand_as(orders).gather(2, orders).flatten(0, 1)
