@@ -62,7 +62,7 @@ def photons(paths: list[Path]) -> Rows:
         yield {
             "stabilised": decibels(result, clean),
             "brightness error, %": float(100 * (result.mean() / clean.mean() - 1)),
-            **{f"bm3d at σ = {s}": decibels(td.BM3D(s / 255)(noisy), clean) for s in (37, 41, 45)},
+            **{f"bm3d at σ = {s}": decibels(td.BM3D(s / 255)(noisy), clean) for s in (41, 43, 45, 48)},
         }
 
 

@@ -91,7 +91,7 @@ def save_plot(report: Report, path: str | os.PathLike[str]) -> None:
             axes.set_title(f"{band} frequencies, {f'1/{2**scale}' if scale else 'full'} size")
             axes.grid(alpha=0.3)
         row[0].set_ylabel("standard deviation")
-        row[0].set_ylim(bottom=0)
+        row[0].set_ylim(0, 1.1 * row[0].get_ylim()[1])
     for axes in grid[-1]:
         axes.set_xlabel("intensity")
     grid[0, 1].legend()
