@@ -79,8 +79,9 @@ def window_means(
     images, halo = (reference, candidates, values, maps), window // 2 + len(taps) // 2 + spread // 2
     around = mirror_pad(chosen, spread // 2)
     if use_twin("window_means", *images):
-        padded = (mirror_pad(image, halo) for image in images)
-        sums = twin.window_means(*padded, around[0, 0], own, window, taps, spread, floor, mode, ratio)
+        reference, candidates, values, maps = (mirror_pad(image, halo) for image in images)
+        settings = own, window, taps, spread, floor, mode, ratio
+        sums = twin.window_means(reference, candidates, values, maps, around[0, 0], *settings)
     else:
         tile_sums = partial(_tile_sums, geometry=geometry, own=own, floor=floor, mode=mode, ratio=ratio)
         cost = window**2 * max(candidates.shape[1], values.shape[1])

@@ -30,13 +30,15 @@ class _Plan(NamedTuple):
     window: int
     group_size: int
     stride: int
+    #: The first patch size, and its growth over the iterations.
+    sizes: tuple[int, int]
 
 
 # For grey images and for colour ones, whose luminance is less noisy and needs less work.
 _PLANS = {
-    "fast": (_Plan(4, 37, 36, 6), _Plan(4, 29, 36, 6)),
-    "default": (_Plan(8, 55, 56, 5), _Plan(6, 41, 48, 5)),
-    "best": (_Plan(12, 65, 64, 4), _Plan(10, 55, 64, 4)),
+    "fast": (_Plan(4, 37, 36, 6, (6, 4)), _Plan(4, 29, 36, 6, (6, 3))),
+    "default": (_Plan(8, 55, 56, 5, (6, 4)), _Plan(6, 41, 48, 5, (5, 3))),
+    "best": (_Plan(12, 65, 64, 4, (6, 4)), _Plan(10, 55, 64, 4, (5, 3))),
 }
 
 
@@ -203,6 +205,6 @@ def _searches(
     searches = [Search(9 if level <= 10 else 11 if level <= 30 else 13, side, min(16, members), 4)]
     for i in range(count):
         # A zigzag from small to large: the errors made with different sizes tend to cancel.
-        size = given(patch_size, (6 if level <= 35 else 7) + 4 * i // count - i % 2)
+        size = given(patch_size, plan.sizes[0] + (level > 35) + plan.sizes[1] * i // count - i % 2)
         searches.append(check_coverage(Search(size, side, members, given(stride, min(plan.stride, size)))))
     return searches
