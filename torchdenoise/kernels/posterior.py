@@ -61,12 +61,13 @@ def choose_clusters(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Choose the `count` best scores, as turn · K + cluster, and sum over the others."""
     peaks, sums, chosen = _empty_summary(queries, turns, keys, bias, count)
-    points, table = array(queries), [array(tensor) for tensor in (turns, keys, bias)]
+    points, table = array(queries), (array(turns), array(keys), array(bias))
     outputs = array(peaks.fill_(_NOTHING)), array(sums.zero_()), array(chosen)
 
     def work(part: slice) -> None:
         space = _work_space(len(turns) * len(keys), keys.shape[1])
-        _choose(points[part], *table, *(output[part] for output in outputs), scratch(_LANES, count), space)
+        results = outputs[0][part], outputs[1][part], outputs[2][part]
+        _choose(points[part], *table, *results, scratch(_LANES, count), space)
 
     run_all(work, _shares(len(queries)))
     return peaks, sums, chosen
@@ -154,7 +155,7 @@ def _keys(
 
 
 @kernel
-def _normalise(keys: Floats, scale: float, channels: int, bias: Floats) -> None:
+def _normalise(keys: Floats, scale: np.float32, channels: int, bias: Floats) -> None:
     length = keys.shape[1] // max(channels, 1)
     whole = length - length % WIDTH
     for i in range(len(keys)):

@@ -128,11 +128,8 @@ class GlobalMMSE(Denoiser):
                 "only a grey database serves any number of channels"
             )
         patches = database.patches.flatten(1)
-        index = (
-            ()
-            if self.exact or not database.indexed
-            else (database._centres.to(x), database._deviations.to(x))
-        )
+        moments_of_clusters = () if self.exact else (database._centres, database._deviations)
+        index = [table.to(x) for table in moments_of_clusters if table is not None]
         estimate = partial(self._estimate, squares=squares)
 
         def restore(image: Tensor, level: Tensor) -> Tensor:
@@ -157,13 +154,12 @@ class GlobalMMSE(Denoiser):
         """For flat patches (Q, D): their posterior means, followed by their variances with `squares`."""
         database, group = self.database, self.process_group
         queries = centred(noisy, database.channels) if database.remove_mean else noisy
-        inputs = queries / sigma, 1 / sigma
+        scaled, scale = queries / sigma, 1 / sigma
         if group is None:
-            evidence = self._evidence(*inputs, patches, index, squares)
+            evidence = self._evidence(scaled, scale, patches, index, squares)
         else:
-            evidence = combined(
-                self._evidence(*(shared(value, group) for value in inputs), patches, index, squares), group
-            )
+            own = self._evidence(shared(scaled, group), shared(scale, group), patches, index, squares)
+            evidence = combined(own, group)
         mean, *second_moment = evidence.mean().split(noisy.shape[1], 1)
         clean = (noisy - queries) + sigma * mean
         if not squares:
