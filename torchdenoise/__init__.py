@@ -20,6 +20,8 @@ _MODULE_OF = {
     "denoise": "arrays",
     "NLMeans3D": "methods.averaging.nl_means_3d",
     "tune": "tuning",
+    "PatchDatabase": "methods.learned.database",
+    "GaussianMixture": "methods.learned.mixture",
     **{method.class_name: f"methods.{method.module}" for method in _METHODS.values()},
 }
 
@@ -43,8 +45,10 @@ if TYPE_CHECKING:
     from torchdenoise.methods.grouping.bm3d import BM3D as BM3D
     from torchdenoise.methods.grouping.low_rank import LowRank as LowRank
     from torchdenoise.methods.grouping.nl_bayes import NLBayes as NLBayes
+    from torchdenoise.methods.learned.database import PatchDatabase as PatchDatabase
     from torchdenoise.methods.learned.epll import EPLL as EPLL
     from torchdenoise.methods.learned.global_mmse import GlobalMMSE as GlobalMMSE
+    from torchdenoise.methods.learned.mixture import GaussianMixture as GaussianMixture
     from torchdenoise.methods.learned.mlp import MLPDenoiser as MLPDenoiser
     from torchdenoise.methods.smoothing.anisotropic import Anisotropic as Anisotropic
     from torchdenoise.methods.smoothing.curvature_motion import CurvatureMotion as CurvatureMotion

@@ -2,7 +2,8 @@
 
 `Lanes` is LLVM's `<8 x float>`: one AVX register, or two NEON or SSE registers. It takes the arithmetic
 operators, also with plain numbers, and comparisons give masks for `where` and `bits`. The functions here work
-only inside kernels, and check no bounds.
+only inside kernels. The last index may run on into later rows; `NUMBA_BOUNDSCHECK=1` checks that it stays
+within the array.
 """
 
 import operator
@@ -97,7 +98,7 @@ _define_unary(operator.neg, lambda builder, value: builder.fneg(value))
 _define_unary(abs, lambda builder, value: _call(builder, "fabs", value))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, count: int = WIDTH) -> Any:
     array_kind, index_kind = signature.args[:2]
     if isinstance(index_kind, types.BaseTuple):
         parts = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
@@ -105,7 +106,13 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = [(values[1], index_kind)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     array = context.make_array(array_kind)(context, builder, values[0])
-    return cgutils.get_item_pointer(context, builder, array_kind, array, index)
+    pointer = cgutils.get_item_pointer(context, builder, array_kind, array, index)
+    if context.enable_boundscheck:
+        address, start = (builder.ptrtoint(p, cgutils.intp_t) for p in (pointer, array.data))
+        first = builder.ashr(builder.sub(address, start), cgutils.intp_t(2))
+        for item in (first, builder.add(first, cgutils.intp_t(count - 1))):
+            cgutils.do_boundscheck(context, builder, item, array.nitems)
+    return pointer
 
 
 def _addressable(array: Any, index: Any) -> bool:
@@ -129,7 +136,7 @@ def broadcast(typing: Any, array: Any, index: Any) -> Any:
     """`a[i, j]` in every lane, without the test for negative indices that plain indexing pays for."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        number = builder.load(_pointer(context, builder, signature, values))
+        number = builder.load(_pointer(context, builder, signature, values, 1))
         return _as_lanes(context, builder, types.float32, number)
 
     return (_lanes(array, index), generate) if _addressable(array, index) else None

@@ -1,6 +1,8 @@
-"""Training the MLP denoiser on your own images."""
+"""Learning from your own images: the MLP, a patch database, or a Gaussian mixture."""
 
 from torchdenoise.methods.learned.mlp_network import MLPConfig
 from torchdenoise.train.api import train
+from torchdenoise.train.database import build_database, extend_database
+from torchdenoise.train.mixture import fit_mixture
 
-__all__ = ["MLPConfig", "train"]
+__all__ = ["MLPConfig", "build_database", "extend_database", "fit_mixture", "train"]
