@@ -11,7 +11,7 @@ from numba.core import caching
 from samples import SIGMA, noisy_photograph
 
 import torchdenoise as td
-from torchdenoise.kernels import runtime, simd
+from torchdenoise.kernels import runtime, simd, threads
 
 COMPILED = ["nl-means", "nl-bayes", "bm3d", "bilateral", "tv", "dct"]
 
@@ -59,9 +59,9 @@ def test_threads_change_no_bit(name, two_threads):
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_the_thread_pool_survives_a_fork(two_threads):
     def child(results):
-        results.put(list(runtime.in_parallel(abs, [-1, -2, -3])))
+        results.put(list(threads.in_parallel(abs, [-1, -2, -3])))
 
-    assert list(runtime.in_parallel(abs, range(-20, 0))) == list(range(20, 0, -1))
+    assert list(threads.in_parallel(abs, range(-20, 0))) == list(range(20, 0, -1))
     context = multiprocessing.get_context("fork")
     results = context.Queue()
     context.Process(target=child, args=(results,), daemon=True).start()

@@ -17,12 +17,12 @@ from torchdenoise.kernels.runtime import (
     kernel,
     operator,
     register_backward,
-    run_all,
     scratch,
     subroutine,
     widened,
 )
 from torchdenoise.kernels.simd import WIDTH, Lanes, add_to, exp2, load, maximum, minimum, splat, store, where
+from torchdenoise.kernels.threads import run_all
 
 PATCH_SIZE = WIDTH
 RULES = ("hard", "empirical", "wiener")

@@ -12,17 +12,9 @@ import numpy as np
 from torch import Tensor
 
 from torchdenoise import progress
-from torchdenoise.kernels.runtime import (
-    Floats,
-    in_parallel,
-    inlined,
-    kernel,
-    operator,
-    scratch,
-    subroutine,
-    widened,
-)
+from torchdenoise.kernels.runtime import Floats, inlined, kernel, operator, scratch, subroutine, widened
 from torchdenoise.kernels.simd import WIDTH, Lanes, broadcast, exp2, load, maximum, splat, store
+from torchdenoise.kernels.threads import in_parallel
 from torchdenoise.kernels.tiling import Tile, cut
 
 #: Weights and gains stay above exp(-this), so that even their products are clear of subnormal numbers.

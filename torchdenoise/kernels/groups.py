@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdenoise.kernels.linalg import Matrix, get, padded, put
-from torchdenoise.kernels.runtime import Floats, Ints, array, in_parallel, inlined, scratch, subroutine
+from torchdenoise.kernels.runtime import Floats, Ints, array, inlined, scratch, subroutine
 from torchdenoise.kernels.simd import WIDTH, Lanes, add_to, lane_numbers, load, splat, transpose, where
+from torchdenoise.kernels.threads import in_parallel
 
 _GROUPS_PER_JOB = 1024
 

@@ -26,12 +26,12 @@ from torchdenoise.kernels.runtime import (
     kernel,
     operator,
     own,
-    per_thread,
     register_backward,
     subroutine,
     widened,
 )
 from torchdenoise.kernels.simd import WIDTH, Lanes, load, maximum, splat, store, where
+from torchdenoise.kernels.threads import per_thread
 
 #: The ridge is at least this many roundings of the Gram matrix's trace, or Cholesky could fail.
 ROUNDINGS = 4

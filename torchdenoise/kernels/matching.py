@@ -4,17 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.kernels.runtime import (
-    Floats,
-    Ints,
-    array,
-    kernel,
-    operator,
-    run_all,
-    scratch,
-    subroutine,
-    widened,
-)
+from torchdenoise.kernels.runtime import Floats, Ints, array, kernel, operator, scratch, subroutine, widened
 from torchdenoise.kernels.simd import (
     WIDTH,
     bits,
@@ -31,6 +21,7 @@ from torchdenoise.kernels.simd import (
     total,
     where,
 )
+from torchdenoise.kernels.threads import run_all
 
 # References along a row that share their column sums. Their distances should fit in the L2 cache.
 _RUN = 32

@@ -19,7 +19,6 @@ from torchdenoise.kernels.runtime import (
     inlined,
     kernel,
     operator,
-    per_thread,
     pitch,
     register_backward,
     scratch,
@@ -39,7 +38,7 @@ from torchdenoise.kernels.simd import (
     total,
     where,
 )
-from torchdenoise.kernels.threads import in_parallel
+from torchdenoise.kernels.threads import in_parallel, per_thread
 from torchdenoise.kernels.tiling import COLOUR, GREY, Box, Tile, cut
 
 #: Weights stay above exp(-this), clear of the subnormal numbers that many CPUs are slow on.

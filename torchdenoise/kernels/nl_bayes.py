@@ -18,12 +18,12 @@ from torchdenoise.kernels.runtime import (
     kernel,
     operator,
     own,
-    per_thread,
     register_backward,
     subroutine,
     widened,
 )
 from torchdenoise.kernels.simd import WIDTH, Lanes, add_to, load, maximum, splat, where
+from torchdenoise.kernels.threads import per_thread
 
 #: The ridge is at least this many roundings of the covariance's trace, or Cholesky could fail.
 ROUNDINGS = 4

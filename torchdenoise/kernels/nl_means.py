@@ -16,12 +16,10 @@ from torchdenoise import progress
 from torchdenoise.kernels.runtime import (
     Floats,
     Ints,
-    in_parallel,
     inlined,
     kernel,
     operator,
     own,
-    per_thread,
     pitch,
     register_backward,
     scratch,
@@ -41,6 +39,7 @@ from torchdenoise.kernels.simd import (
     store,
     where,
 )
+from torchdenoise.kernels.threads import in_parallel, per_thread
 
 #: Weights stay above exp(-this), clear of the subnormal numbers that many CPUs are slow on.
 LARGEST_EXPONENT = 40.0

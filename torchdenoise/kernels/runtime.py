@@ -12,8 +12,6 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchdenoise.kernels.threads import in_parallel, per_thread, run_all  # noqa: F401
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]

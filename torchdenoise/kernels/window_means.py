@@ -17,8 +17,6 @@ from torchdenoise.kernels.runtime import (
     inlined,
     kernel,
     operator,
-    per_thread,
-    run_all,
     scratch,
     subroutine,
     widened,
@@ -36,6 +34,7 @@ from torchdenoise.kernels.simd import (
     store,
     where,
 )
+from torchdenoise.kernels.threads import per_thread, run_all
 
 #: Weights stay above exp(-this), clear of the subnormal numbers that many CPUs are slow on.
 LARGEST_EXPONENT = 60.0
