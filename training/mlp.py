@@ -16,7 +16,7 @@ from torchdenoise.train import train
 
 RECIPES = {
     "grey": {"channels": 1, "config": "large", "learning_rate": 0.008, "cooldown": (6000, 16000)},
-    "colour": {"channels": 3, "learning_rate": 0.005, "cooldown": (1000, 4500)},
+    "colour": {"channels": 3, "learning_rate": 0.005, "cooldown": (600, 2600)},
 }
 
 
