@@ -149,7 +149,8 @@ class PatchNetwork(nn.Module):
                 features = layer(features, activation, basis)
             centre = self.parities.split(trim(scaled, config.margin), parities)
             noise = self.decoder(features[-parities:]) + self.shortcut(centre)
-        fade = (energy / _FLAT_ENERGY).clamp_max(1) / (energy / _STARK_ENERGY).clamp_min(1)
+        starkest = whitened.square().mean((2, 3), keepdim=True).amax(1, keepdim=True)
+        fade = (energy / _FLAT_ENERGY).clamp_max(1) / (starkest / _STARK_ENERGY).clamp_min(1)
         return from_opponent(fade * self.parities.join(noise, self.channels, config.output_size))
 
 
