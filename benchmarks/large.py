@@ -1,4 +1,4 @@
-"""Time per pixel and peak memory on colour images of 2.4 and 24 megapixels.
+"""CPU time per pixel and peak memory on colour images of 2.4 and 24 megapixels.
 
 python benchmarks/large.py bm3d
 
@@ -6,6 +6,7 @@ Memory is counted from just after importing torch, so it includes the image and 
 """
 
 import argparse
+import time
 from functools import partial
 
 import torch
@@ -29,13 +30,15 @@ def main() -> None:
         margins = 0, width - photograph.shape[3], 0, height - photograph.shape[2]
         noisy = td.patches.mirror_pad(photograph, margins).clone()
         noisy.add_(torch.randn(noisy.shape, generator=torch.Generator().manual_seed(0)), alpha=SIGMA)
+        start = time.process_time()
         with torch.no_grad():
-            result, seconds, _ = measured(partial(layer, noisy))
+            result, _, _ = measured(partial(layer, noisy))
+        seconds = time.process_time() - start
         peak, megapixels = resident_megabytes("VmHWM") - baseline, height * width / 1e6
         if megapixels > 1:  # The first size only compiles and loads.
             score = -10 * (result - td.patches.mirror_pad(photograph, margins)).square().mean().log10()
             print(
-                f"{megapixels:4.1f} MP: {seconds / megapixels:.3f} s/MP, {peak:.0f} MB, {score:.2f} dB",
+                f"{megapixels:4.1f} MP: {seconds / megapixels:.3f} CPU s/MP, {peak:.0f} MB, {score:.2f} dB",
                 flush=True,
             )
         del result, noisy

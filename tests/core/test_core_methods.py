@@ -7,7 +7,7 @@ from samples import SIGMA, add_noise, noisy_photograph, photograph, psnr
 from torch.testing import assert_close
 
 import torchdenoise as td
-from torchdenoise.patches import chunking
+from torchdenoise.patches import chunking, groups
 
 SMALL = {
     "nl-means": {"patch_size": 4, "window": 5, "stride": 2},
@@ -80,21 +80,33 @@ def test_gradients_match_finite_differences(name, channels):
     ],
 )
 @grey_and_colour
-def test_twins_agree_with_pytorch_in_value_and_gradient(name, options, channels):
+def test_twins_agree_with_pytorch_in_value_and_gradient(name, options, channels, monkeypatch):
     x = torch.cat([noisy_photograph(35, 41, channels, seed=seed) for seed in (0, 1)]).requires_grad_()
     sigma, direction = sigma_map(x).requires_grad_(), torch.randn_like(x)
     layer = td.create(name, SIGMA, learnable=True, **options)
-    found = []
-    for backend in ("numba", "torch"):
+    # Rounding can flip a tied match, so the PyTorch path is given the matches that the twins found.
+    found, matches, match_at = [], [], groups.match_at
+    matchers = {
+        "numba": lambda *arguments: matches.append(match_at(*arguments)) or matches[-1],
+        "torch": lambda *arguments: matches.pop(0),
+    }
+    for backend, matcher in matchers.items():
+        monkeypatch.setattr(groups, "match_at", matcher)
         with td.use_backend(backend) as ran:
             result = layer(x, sigma)
         assert set(ran.values()) == {backend}
         found.append([result, *torch.autograd.grad(result, [x, sigma, *layer.parameters()], direction)])
-    assert psnr(found[0][0], photograph(35, 41, channels)) == pytest.approx(
-        psnr(found[1][0], photograph(35, 41, channels)), abs=0.02
-    )
     for compiled, defined in zip(*found, strict=True):
         assert (compiled - defined).norm() < 1e-3 * defined.norm()
+
+
+@each_method
+@grey_and_colour
+def test_the_two_paths_score_alike_each_with_its_own_matches(name, channels):
+    clean, layer = photograph(45, 51, channels), td.create(name, SIGMA)
+    with td.use_backend("torch"):
+        defined = psnr(layer(add_noise(clean)), clean)
+    assert psnr(layer(add_noise(clean)), clean) == pytest.approx(defined, abs=0.02)
 
 
 @each_method

@@ -11,7 +11,8 @@ _BIOR15_LOW = (3, -3, -22, 22, 128, 128, 22, -22, -3, 3)
 
 def bior15_matrix(size: int) -> Tensor:
     """The full periodic decomposition of a power-of-two length, coarsest first, with rows of unit norm."""
-    approximation, details = torch.eye(size, dtype=torch.float64), []
+    approximation = torch.eye(size, dtype=torch.float64)
+    details: list[Tensor] = []
     while len(approximation) > 1:
         details.insert(0, approximation[0::2] - approximation[1::2])
         taps = [tap * approximation.roll(4 - i, 0)[0::2] for i, tap in enumerate(_BIOR15_LOW)]
