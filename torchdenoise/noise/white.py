@@ -12,6 +12,8 @@ _BLOCK = 8
 _MOST_BLOCKS = 20_000
 _FLATTEST_SHARE = 0.05
 _FEWEST_BLOCKS = 48
+# The band of noise starts at this share of the highest frequency. Higher suits texture, and not small images.
+_HIGH_FREQUENCIES = 0.6
 
 
 def estimate_sigma(x: Tensor, *, per_channel: bool = False) -> Tensor:
@@ -56,7 +58,7 @@ def _noise_variance(blocks: Tensor, unit: Tensor) -> Tensor:
 
     rows, columns = (torch.arange(size, device=blocks.device) for size in (height, width))
     frequency = (rows[:, None] + columns).flatten()
-    is_high = frequency > (height + width - 2) * 0.6
+    is_high = frequency > (height + width - 2) * _HIGH_FREQUENCIES
     high, low = is_high.to(energy), (~is_high & (frequency > 0)).to(energy)
 
     usable = finite & _shows_noise(blocks.detach())
