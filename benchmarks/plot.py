@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from peers import PEERS
 
 QUALITY, TIME = "Set12 25", "grey seconds"
@@ -30,13 +31,13 @@ def main() -> None:
         chosen = [point for name, point in points.items() if (name in PEERS) == is_peer]
         axes.plot(*zip(*chosen, strict=True), style, label=label)
     axes.grid(alpha=0.25)
-    axes.margins(x=0.1)
+    axes.margins(x=0.13)
     axes.legend(loc="lower right")
 
     figure.draw_without_rendering()
-    taken = []
+    taken = [Bbox([spot, spot]).padded(3) for spot in axes.transData.transform(list(points.values()))]
     for name, point in points.items():
-        # Each label takes the first place around its point that no other label has.
+        # Each label takes the first place around its point that is free of points and labels.
         for offset, side in [
             ((dx, dy), side) for dy in (-3, 5, -11, 13) for dx, side in ((5, "left"), (-5, "right"))
         ]:
