@@ -104,10 +104,11 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, straight, tmp_path):
 
 
 def test_ctrl_c_saves_and_a_crash_loses_only_the_steps_since(folder, straight, tmp_path, monkeypatch):
+    handler = signal.getsignal(signal.SIGINT)  # A background job starts with the signal ignored.
     at_step(monkeypatch, 7, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt, match="step 7"):
         train(folder, tmp_path, steps=60, **QUICK)
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     at_step(monkeypatch, 12, lambda: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         train(folder, tmp_path, resume=True, **QUICK)
