@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdenoise.options import integer
 from torchdenoise.patches.chunking import chunk_elements, joined, recomputed, spans
+from torchdenoise.patches.extraction import extract_patches
 from torchdenoise.patches.padding import mirror_pad
 
 #: Takes flat patches (N, C · p · p) and the extra tensors, and returns (N, any · p · p).
@@ -70,8 +71,7 @@ def centre_estimates(estimate: Estimator, image: Tensor, *extra: Tensor, patch_s
 
 
 def _flat_patches(band: Tensor, patch_size: int, stride: int) -> Tensor:
-    patches = band[0].unfold(1, patch_size, stride).unfold(2, patch_size, stride)
-    return patches.permute(1, 2, 0, 3, 4).flatten(2).flatten(0, 1)
+    return extract_patches(band, patch_size, stride)[0].flatten(2).flatten(0, 1)
 
 
 def _bands(padded: Tensor, patch_size: int, stride: int) -> list[slice]:
