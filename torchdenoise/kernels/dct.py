@@ -13,16 +13,35 @@ from torch import Tensor
 
 from torchdenoise.kernels.runtime import (
     Floats,
+    Ints,
+    array,
+    compact,
     inlined,
     kernel,
     operator,
+    pitch,
     register_backward,
     scratch,
     subroutine,
     widened,
 )
-from torchdenoise.kernels.simd import WIDTH, Lanes, add_to, exp2, load, maximum, minimum, splat, store, where
+from torchdenoise.kernels.simd import (
+    WIDTH,
+    Lanes,
+    add_to,
+    clear,
+    exp2,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where,
+)
+from torchdenoise.kernels.team import Team, claimed, fork
 from torchdenoise.kernels.threads import run_all
+from torchdenoise.kernels.tiling import boxes, locate
+from torchdenoise.kernels.windows import read_box, write_box
 
 PATCH_SIZE = WIDTH
 RULES = ("hard", "empirical", "wiener")
@@ -30,7 +49,7 @@ RULES = ("hard", "empirical", "wiener")
 STEP_WIDTH = 0.2
 
 _HARD, _EMPIRICAL, _WIENER = range(3)
-_HALO, _BAND = PATCH_SIZE - 1, 144
+_HALO, _BAND, _COLUMNS = PATCH_SIZE - 1, 144, 288
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (math.cos(k * math.pi / 16) / 2 for k in range(1, 8))
 _ROOT_8, _LOG2_E = math.sqrt(8), math.log2(math.e)
 
@@ -44,7 +63,6 @@ Eight = tuple[Lanes, ...]
 
 
 class _Settings(NamedTuple):
-    columns: int
     rule: int
     guided: bool
     weighted: bool
@@ -62,7 +80,7 @@ def _jobs(planes: int, rows: int, columns: int) -> list[tuple[slice, int, int]]:
 
 
 def _block_levels(level: Tensor, noisy: Tensor) -> Tensor:
-    return level.expand(*noisy.shape[:2], noisy.shape[2] - _HALO, noisy.shape[3] - _HALO).flatten(0, 1)
+    return level.expand(*noisy.shape[:2], noisy.shape[2] - _HALO, noisy.shape[3] - _HALO)
 
 
 def _empty_sums(noisy: Tensor, *arguments: object) -> tuple[Tensor, Tensor]:
@@ -76,22 +94,12 @@ def dct_shrink(
 ) -> tuple[Tensor, Tensor]:
     """The weighted sums of the blocks' estimates, and of their weights. `guide` counts only if `guided`."""
     sums, totals = _empty_sums(noisy)
-    images, guides, levels = noisy.flatten(0, 1), guide.flatten(0, 1), _block_levels(level, noisy)
-    outputs, width = (sums.flatten(0, 1).numpy(), totals.flatten(0, 1).numpy()), sums.shape[3]
-    settings = _Settings(width + _HALO, RULES.index(rule), guided, weighted)
-
-    def work(job: tuple[slice, int, int]) -> None:
-        planes, top, bottom = job
-        band = widened(images[planes, top : bottom + 2 * _HALO])
-        band_guide = widened(guides[planes, top : bottom + 2 * _HALO]) if guided else band
-        found = scratch(2, *band.shape)
-        _shrink(
-            band, band_guide, widened(levels[planes, top : bottom + _HALO]), settings, found, scratch(_END)
-        )
-        for output, part in zip(outputs, found, strict=True):
-            output[planes, top:bottom] = part[:, _HALO:-_HALO, _HALO : _HALO + width]
-
-    run_all(work, _jobs(*outputs[0].shape))
+    (images, channels, height, width), settings = sums.shape, _Settings(RULES.index(rule), guided, weighted)
+    tiles = boxes(height, width, _BAND, _COLUMNS)
+    team = Team(images * channels * len(tiles))
+    inputs = array(noisy), array(guide), compact(_block_levels(level, noisy))
+    planes = team.spaces(5, int(tiles[0, 2]) + 2 * _HALO, pitch(int(tiles[0, 3]) + 2 * _HALO))
+    team.run(_shrink, inputs, tiles, settings, planes, team.spaces(_END), (array(sums), array(totals)))
     return sums, totals
 
 
@@ -111,9 +119,9 @@ def dct_shrink_backward(
     weighted: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     height, width = noisy.shape[2:]
-    settings = _Settings(width - _HALO, RULES.index(rule), guided, weighted)
+    settings = _Settings(RULES.index(rule), guided, weighted)
     grads = [F.pad(grad, (_HALO,) * 4) for grad in (grad_sums, grad_totals)]
-    inputs, levels = [t.flatten(0, 1) for t in (noisy, guide, *grads)], _block_levels(level, noisy)
+    *inputs, levels = (t.flatten(0, 1) for t in (noisy, guide, *grads, _block_levels(level, noisy)))
     to_noisy, to_guide, to_level = (noisy.new_empty(noisy.shape) for _ in range(3))
     outputs = [t.flatten(0, 1).numpy() for t in (to_noisy, to_guide, to_level)]
 
@@ -124,7 +132,7 @@ def dct_shrink_backward(
         found = scratch(3, *band.shape)
         _shrink_backward(
             to_sums, to_totals, band, band_guide if guided else band, widened(levels[planes, first:last]),
-            settings, found, scratch(_END),
+            width - _HALO, settings, found, scratch(_END),
         )  # fmt: skip
         for output, part in zip(outputs, found, strict=True):
             output[planes, top:bottom] = part[:, top - first : bottom - first, :width]
@@ -253,28 +261,42 @@ def _level(levels: Floats, plane: int, y: int, x: int) -> Lanes:
 
 @kernel
 def _shrink(
-    noisy: Floats,
-    guide: Floats,
-    levels: Floats,
+    team: Ints,
+    inputs: tuple[Floats, ...],
+    tiles: Ints,
     settings: _Settings,
-    found: Floats,
-    work: Floats,
+    spaces: Floats,
+    strips: Floats,
+    outputs: tuple[Floats, ...],
 ) -> None:
-    columns, rule, guided, weighted = settings
-    for plane in range(len(noisy)):
-        for x in range(0, columns, WIDTH):
-            _analyse_rows(noisy[plane], x, work, _NOISY)
+    """A thread's planes hold a tile of the image, the guide and the levels, and its sums and totals."""
+    thread, (rule, guided, weighted), channels = fork(team), settings, inputs[0].shape[1]
+    planes, work = spaces[thread], strips[thread]
+    clear(planes[:3])
+    clear(work)
+    for job in claimed(team):
+        plane, (top, left, height, width) = locate(job, tiles)
+        i, c, rows = plane // channels, plane % channels, height + 2 * _HALO
+        for k in range(len(inputs)):
+            margin = _HALO if k == 2 else 2 * _HALO
+            if guided or k != 1:
+                read_box(inputs[k][i, c], (top, left, height + margin, width + margin), planes[k], 0)
+        clear(planes[3:])
+        for x in range(0, width + _HALO, WIDTH):
+            _analyse_rows(planes[0, :rows], x, work, _NOISY)
             if guided:
-                _analyse_rows(guide[plane], x, work, _GUIDE)
-            for y in range(levels.shape[1]):
-                squares = _filter_block(work, y, _level(levels, plane, y, x), rule, guided)
+                _analyse_rows(planes[1, :rows], x, work, _GUIDE)
+            for y in range(height + _HALO):
+                squares = _filter_block(work, y, _level(planes, 2, y, x), rule, guided)
                 weight = 1 / squares if weighted else splat(1)
                 _apply_gains(work, _OF_NOISY)
                 _add_columns(work, _OF_NOISY, weight, _SUMS + y * _ROW)
                 for row in range(y, y + PATCH_SIZE):  # A constant row has only its first frequency.
                     add_to(work, _TOTALS + row * _ROW, weight * _ROOT_8)
-            _add_rows(work, _SUMS, found[0, plane], x)
-            _add_rows(work, _TOTALS, found[1, plane], x)
+            _add_rows(work, _SUMS, planes[3, :rows], x)
+            _add_rows(work, _TOTALS, planes[4, :rows], x)
+        for k in range(len(outputs)):
+            write_box(planes[3 + k], _HALO, _HALO, outputs[k][i, c], (top, left, height, width))
 
 
 @subroutine
@@ -307,12 +329,13 @@ def _shrink_backward(
     noisy: Floats,
     guide: Floats,
     levels: Floats,
+    columns: int,
     settings: _Settings,
     found: Floats,
     work: Floats,
 ) -> None:
     """`found` receives the gradients to the noisy image, the guide and the levels."""
-    columns, rule, guided, weighted = settings
+    rule, guided, weighted = settings
     for plane in range(len(noisy)):
         for x in range(0, columns, WIDTH):
             _analyse_rows(noisy[plane], x, work, _NOISY)

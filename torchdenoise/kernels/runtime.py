@@ -90,9 +90,19 @@ def array(tensor: Tensor) -> NDArray[Any]:
     return tensor.detach().contiguous().numpy()
 
 
+def compact(tensor: Tensor) -> Floats:
+    """`array`, but planes that were expanded from one value stay 1×1."""
+    return array(tensor[..., :1, :1] if tensor.stride()[-2:] == (0, 0) else tensor)
+
+
 def own(part: Tensor) -> Tensor:
     """A contiguous copy: an operator's outputs may not share memory."""
     return part.clone(memory_format=torch.contiguous_format)
+
+
+def uninitialised(*shape: int) -> Floats:
+    """Float32 memory that starts on a cache line."""
+    return torch.empty(shape, dtype=torch.float32, device="cpu").numpy()
 
 
 def scratch(*shape: int) -> Floats:

@@ -168,6 +168,18 @@ def add_to(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def clear(typing: Any, array: Any) -> Any:
+    """`a[...] = 0`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fields = context.make_array(array)(context, builder, values[0])
+        cgutils.memset(builder, fields.data, builder.mul(fields.nitems, fields.itemsize), 0)
+        return context.get_dummy_value()
+
+    return (types.none(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """A number in every lane."""
     return _lanes(number), _lanewise(lambda builder, value: value)

@@ -35,9 +35,8 @@ def in_parallel(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[
         return
     for start in range(0, len(jobs), _WAVE_PER_THREAD * threads):
         wave = jobs[start : start + _WAVE_PER_THREAD * threads]
-        # A forked child inherits an OpenMP team but not its threads, and would wait for them for ever.
-        if os.getpid() == _PROCESS and _parallel_region() is not None:
-            yield from _in_team(work, wave, threads)
+        if region_address():
+            yield from _in_region(work, wave, threads)
         else:
             yield from _pool(threads, os.getpid()).map(work, wave)
 
@@ -53,7 +52,15 @@ def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
     return lambda: made(threading.get_ident())
 
 
-def _in_team(work: Callable[[Job], Result], jobs: list[Job], threads: int) -> list[Result]:
+def region_address() -> int:
+    """The address of the function that starts PyTorch's OpenMP threads, or 0 where they cannot be used."""
+    # A forked child inherits an OpenMP team but not its threads, and would wait for them for ever.
+    if os.getpid() != _PROCESS or _parallel_region() is None:
+        return 0
+    return ctypes.c_void_p.from_buffer(_parallel_region()).value or 0
+
+
+def _in_region(work: Callable[[Job], Result], jobs: list[Job], threads: int) -> list[Result]:
     waiting = iter(range(len(jobs)))
     results: dict[int, Result] = {}
     errors: list[BaseException] = []

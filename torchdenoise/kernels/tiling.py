@@ -1,10 +1,13 @@
 """Cutting a batch into jobs for the kernels of local filters."""
 
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple, cast
 
 import numpy as np
 from torch import Tensor
+
+from torchdenoise.kernels.runtime import Ints, inlined
 
 #: Channel counts for inlined code, whose loops over channels then compile away. A literal would make Numba
 #: compile that code once more.
@@ -45,6 +48,24 @@ def cut(batch: Tensor, rows: int, columns: int) -> list[Tile]:
     return [Tile(*tile) for tile in product(*parts)]
 
 
-def _parts(length: int, longest: int) -> list[slice]:
-    step = -(-length // -(-length // longest))
+@lru_cache(maxsize=16)
+def boxes(height: int, width: int, rows: int, columns: int, align: int = 1) -> Ints:
+    """The same cuts through one image, as a `Box` in each row; the first is the largest.
+
+    They start at columns that are multiples of `align`, as `columns` must be.
+    """
+    parts = product(_parts(height, rows), _parts(width, columns, align))
+    return np.array([Tile(slice(None), *part).box() for part in parts], np.int64)
+
+
+@inlined
+def locate(job: int, tiles: Ints) -> tuple[int, Box]:
+    """The image and the box of a job, where each image has one job for each of its `boxes`."""
+    box = tiles[job % len(tiles)]
+    return job // len(tiles), (box[0], box[1], box[2], box[3])
+
+
+def _parts(length: int, longest: int, align: int = 1) -> list[slice]:
+    count = -(-length // longest)
+    step = -(-length // (count * align)) * align
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]

@@ -11,9 +11,13 @@ from torch import Tensor
 
 from torchdenoise.kernels.runtime import (
     Floats,
+    Ints,
+    array,
+    compact,
     inlined,
     kernel,
     operator,
+    pitch,
     register_backward,
     scratch,
     subroutine,
@@ -23,6 +27,7 @@ from torchdenoise.kernels.simd import (
     WIDTH,
     Lanes,
     add_to,
+    clear,
     lane_numbers,
     load,
     maximum,
@@ -31,12 +36,15 @@ from torchdenoise.kernels.simd import (
     store,
     where,
 )
+from torchdenoise.kernels.team import Team, claimed, fork
 from torchdenoise.kernels.threads import in_parallel
-from torchdenoise.kernels.tiling import GREY, Tile, cut
+from torchdenoise.kernels.tiling import GREY, Tile, boxes, cut, locate
+from torchdenoise.kernels.windows import read_box, write_box
 
 _SIDE = 256
 # Keeps 0 / 0 out of the columns beyond the image, whose weight is zero.
 _TINY = 1e-30
+_NO_HISTORY = scratch(0, 0, 0, 0)
 
 
 def _table(steps: list[float]) -> Floats:
@@ -47,26 +55,32 @@ def _narrowed(wide: Floats, width: int) -> Tensor:
     return torch.from_numpy(wide[..., WIDTH : WIDTH + width])
 
 
-@operator(lambda state, *rest: state.new_empty(state.shape))
-def tv_steps(state: Tensor, x: Tensor, weight: Tensor, steps: list[float]) -> Tensor:
-    """`steps` holds the rate, the momentum and the dual step of each iteration in turn."""
-    table, result = _table(steps), state.new_empty(state.shape)
+def _empty_state(state: Tensor, x: Tensor, weight: Tensor, steps: list[float], dual: bool = True) -> Tensor:
+    return x.new_empty(state.shape if dual else x.shape)
 
-    def work(tile: Tile) -> None:
-        outer, inner = tile.grown(len(table) + 1)
-        states, images, weights = (widened(outer.of(tensor), WIDTH) for tensor in (state, x, weight))
-        width = outer.of(x).shape[3]
-        ring, no_history = scratch(x.shape[1], 2, images.shape[3]), scratch(0, 0, 0, 0)
-        _iterate(states, images, weights, width, table, ring, no_history)
-        tile.of(result).detach().numpy()[:] = inner.of(_narrowed(states, width)).numpy()
 
-    list(in_parallel(work, cut(x, _SIDE, _SIDE)))
+@operator(_empty_state)
+def tv_steps(state: Tensor, x: Tensor, weight: Tensor, steps: list[float], dual: bool = True) -> Tensor:
+    """The state after some iterations, or only its u if not `dual`.
+
+    `steps` holds the rate, the momentum and the dual step of each iteration in turn.
+    """
+    table, result = _table(steps), _empty_state(state, x, weight, steps, dual)
+    (images, channels, height, width), halos = x.shape, 2 * (len(table) + 1)
+    tiles = boxes(height, width, _SIDE, _SIDE)
+    team, stride = Team(images * len(tiles)), pitch(min(width, _SIDE + halos) + 2 * WIDTH)
+    rows = min(height, _SIDE + halos)
+    inputs = compact(state), array(x), compact(weight)
+    spaces = tuple(team.spaces(values.shape[1], rows, stride) for values in inputs)
+    team.run(
+        _solve, inputs, tiles, table, spaces, team.spaces(channels, 2, stride), _NO_HISTORY, array(result)
+    )
     return result
 
 
 @operator(lambda grad, *arguments: tuple(tensor.new_empty(tensor.shape) for tensor in arguments[:3]))
 def tv_steps_backward(
-    grad: Tensor, state: Tensor, x: Tensor, weight: Tensor, steps: list[float]
+    grad: Tensor, state: Tensor, x: Tensor, weight: Tensor, steps: list[float], dual: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     table, channels = _table(steps), x.shape[1]
 
@@ -75,11 +89,10 @@ def tv_steps_backward(
         states, images, weights = (widened(outer.of(tensor), WIDTH) for tensor in (state, x, weight))
         found = scratch(*states.shape), scratch(*images.shape), scratch(*weights.shape)
         (height, width), stride = outer.of(x).shape[2:], images.shape[3]
-        inner.of(_narrowed(found[0], width)).numpy()[:] = tile.of(grad).detach().numpy()
+        inner.of(_narrowed(found[0], width)).numpy()[:, : grad.shape[1]] = tile.of(grad).detach().numpy()
         ring, history = scratch(channels, 2, stride), scratch(len(table), 2 * channels, height, stride)
         for i in range(len(images)):
-            one = slice(i, i + 1)
-            _iterate(states[one], images[one], weights[one], width, table, ring, history)
+            _replay(states[i], images[i], weights[i], width, table, ring, history)
             _iterate_backward(found[0][i], found[1][i], found[2][i], weights[i], width, table, ring, history)
         return [_narrowed(values, width) for values in found]
 
@@ -132,6 +145,7 @@ def _dual_row(
     weight: Floats,
     channels: int,
     y: int,
+    height: int,
     width: int,
     step: float,
     ring: Floats,
@@ -142,7 +156,7 @@ def _dual_row(
     for x in range(WIDTH, WIDTH + width, WIDTH):
         squares, across, down = splat(0), splat(0), splat(0)
         for c in range(channels):
-            dx, dy = _gradient(ring, c, y, x, state.shape[1], width)
+            dx, dy = _gradient(ring, c, y, x, height, width)
             across = load(state, (channels + c, y, x)) + dx * step
             down = load(state, (2 * channels + c, y, x)) + dy * step
             squares += across * across + down * down
@@ -161,22 +175,64 @@ def _dual_row(
                 store(state, (plane, y, x), load(state, (plane, y, x)) * shrink)
 
 
-@kernel
+@subroutine
 def _iterate(
-    states: Floats, images: Floats, weights: Floats, width: int, table: Floats, ring: Floats, history: Floats
+    state: Floats,
+    image: Floats,
+    weight: Floats,
+    height: int,
+    width: int,
+    table: Floats,
+    ring: Floats,
+    history: Floats,
 ) -> None:
     """Each iteration is one sweep in place, with the dual update a row behind the primal."""
-    channels, height = images.shape[1:3]
-    for i in range(len(states)):
-        state, image, weight = states[i], images[i], weights[i]
-        for k in range(len(table)):
-            for y in range(height + 1):
-                if y < height:
-                    _primal_row(state, image, y, width, table[k, 0], table[k, 1], ring)
-                if y and channels == 1:
-                    _dual_row(state, weight, GREY, y - 1, width, table[k, 2], ring, history, k)
-                elif y:
-                    _dual_row(state, weight, channels, y - 1, width, table[k, 2], ring, history, k)
+    channels = len(image)
+    for k in range(len(table)):
+        for y in range(height + 1):
+            if y < height:
+                _primal_row(state, image, y, width, table[k, 0], table[k, 1], ring)
+            if y and channels == 1:
+                _dual_row(state, weight, GREY, y - 1, height, width, table[k, 2], ring, history, k)
+            elif y:
+                _dual_row(state, weight, channels, y - 1, height, width, table[k, 2], ring, history, k)
+
+
+@kernel
+def _solve(
+    team: Ints,
+    inputs: tuple[Floats, ...],
+    tiles: Ints,
+    table: Floats,
+    spaces: tuple[Floats, ...],
+    rings: Floats,
+    history: Floats,
+    result: Floats,
+) -> None:
+    thread, halo = fork(team), len(table) + 1
+    state, image, weight, ring = spaces[0][thread], spaces[1][thread], spaces[2][thread], rings[thread]
+    for space in (state, image, weight, ring):
+        clear(space)
+    for job in claimed(team):
+        i, (top, left, height, width) = locate(job, tiles)
+        above, before = min(top, halo), min(left, halo)
+        rows = above + min(height + halo, result.shape[2] - top)
+        columns = before + min(width + halo, result.shape[3] - left)
+        for k in range(len(inputs)):
+            for c in range(inputs[k].shape[1]):
+                read_box(
+                    inputs[k][i, c], (top - above, left - before, rows, columns), spaces[k][thread, c], WIDTH
+                )
+        _iterate(state, image, weight, rows, columns, table, ring, history)
+        for c in range(result.shape[1]):
+            write_box(state[c], above, WIDTH + before, result[i, c], (top, left, height, width))
+
+
+@kernel
+def _replay(
+    state: Floats, image: Floats, weight: Floats, width: int, table: Floats, ring: Floats, history: Floats
+) -> None:
+    _iterate(state, image, weight, image.shape[1], width, table, ring, history)
 
 
 @subroutine

@@ -11,6 +11,7 @@ from torchdenoise.denoiser import Denoiser, _full_precision
 from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map
 from torchdenoise.kernels import neighbourhood as twin
 from torchdenoise.kernels.backend import known_true, use_twin
+from torchdenoise.kernels.neighbourhood.pairs import LARGEST_EXPONENT
 from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import given
 from torchdenoise.patches import map_tiles, shifted_views
@@ -34,7 +35,7 @@ def neighbourhood_mean(x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor
     else:
         spread = spread[:, :, None, None]
     exponent = differences.square().sum(1) / spread[:, 0] + falloff * squares
-    weights = (torch.exp(-exponent.clamp_max(twin.LARGEST_EXPONENT)) * (squares <= radius**2))[:, None]
+    weights = (torch.exp(-exponent.clamp_max(LARGEST_EXPONENT)) * (squares <= radius**2))[:, None]
     return (weights * shifted_views(x, window)).sum((2, 3)) / weights.sum((2, 3))
 
 

@@ -12,7 +12,8 @@ from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map
 from torchdenoise.kernels import nl_means as twin
 from torchdenoise.kernels.backend import use_twin
-from torchdenoise.kernels.nl_means import Layout
+from torchdenoise.kernels.nl_means.plan import Layout
+from torchdenoise.kernels.nl_means.weights import LARGEST_EXPONENT
 from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import PRESETS, Preset, given, integer, one_of
 from torchdenoise.patches import map_tiles, mirror_pad, shifted_distances, shifted_views
@@ -34,7 +35,7 @@ def patch_weights(x: Tensor, expected: Tensor, decay: Tensor, layout: Layout) ->
     """
     window, taps, _, stride, share, floor = layout
     distances = shifted_distances(x, len(taps) * stride, window, taps, stride=stride).flatten(1, 2)
-    weights = torch.exp(((distances - expected).relu() * -decay).clamp_min(-twin.LARGEST_EXPONENT))
+    weights = torch.exp(((distances - expected).relu() * -decay).clamp_min(-LARGEST_EXPONENT))
     itself = (torch.arange(window**2, device=x.device) == window**2 // 2)[:, None, None]
     weights = weights.masked_fill(itself, 0)
     weights = torch.where(itself, share * weights.amax(1, keepdim=True) + floor, weights)

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.kernels import tv as twin
@@ -60,12 +61,15 @@ def _iterate(state: Tensor, x: Tensor, weight: Tensor, steps: list[Step]) -> Ten
     return state
 
 
-def _solve(state: Tensor, x: Tensor, weight: Tensor, iterations: int) -> Tensor:
+def _solve(state: Tensor, x: Tensor, weight: Tensor, iterations: int, *, dual: bool) -> Tensor:
+    """The state after `iterations`, or only its u if not `dual`."""
     steps, weight = _schedule(iterations), weight.expand(-1, -1, *x.shape[2:])
     if not use_twin("tv", x, weight, differentiable=True):
-        return _iterate(state, x, weight, steps)
-    for run in spans(iterations, _LONGEST_RUN):
-        state = twin.tv_steps(state, x, weight, [value for step in steps[run] for value in step])
+        state = _iterate(state, x, weight, steps)
+        return state if dual else state[:, : x.shape[1]].clone()
+    for run in progress.over(spans(iterations, _LONGEST_RUN)):
+        table = [value for step in steps[run] for value in step]
+        state = twin.tv_steps(state, x, weight, table, dual or run.stop < iterations)
     return state
 
 
@@ -103,10 +107,11 @@ class TotalVariation(Denoiser):
         channels, variance = x.shape[1], sigma.square().mean(1, keepdim=True)
         weight = self._strength("weight", x) * (channels * variance).sqrt()
         state = x.new_zeros(()).expand(x.shape[0], 3 * channels, *x.shape[2:])
-        state = _solve(state, x, weight, self.iterations)
-        for _ in range(_CONSTRAINT_ROUNDS - 1 if self.constrained else 0):
-            removed = ((state[:, :channels] - x).square() / variance).mean(3).mean(2).mean(1)
-            # The removed variance grows as a power of the weight between 0 and 2, so this contracts.
-            weight = weight * removed.clamp(0.25, 4).pow(-0.75).view(-1, 1, 1, 1)
-            state = _solve(state, x, weight, self.iterations)
-        return state[:, :channels]
+        for turn in progress.over(range(_CONSTRAINT_ROUNDS if self.constrained else 1)):
+            if turn:
+                removed = ((state[:, :channels] - x).square() / variance).mean(3).mean(2).mean(1)
+                # The removed variance grows as a power of the weight between 0 and 2, so this contracts.
+                weight = weight * removed.clamp(0.25, 4).pow(-0.75).view(-1, 1, 1, 1)
+            more = self.constrained and turn < _CONSTRAINT_ROUNDS - 1
+            state = _solve(state, x, weight, self.iterations, dual=more)
+        return state

@@ -1,0 +1,130 @@
+"""Kernels that start their own threads, for jobs so short that passing the GIL around would dominate.
+
+    @kernel
+    def _filter(team, ..., spaces):
+        space = spaces[fork(team)]
+        for job in claimed(team):
+            ...
+
+    team = Team(jobs)
+    team.run(_filter, ..., team.spaces(rows, columns))
+
+A job writes only its own part of the result, which must not depend on what the work space held before.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import RefType, iternext_impl
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from torchdenoise import progress
+from torchdenoise.kernels import threads
+from torchdenoise.kernels.runtime import Floats, uninitialised
+
+# Python reports progress, and notices an interrupt, only between waves.
+_WAVE_PER_THREAD = 64
+# The array that a team's threads share.
+_REGION, _THREADS, _PLACES, _JOINED, _NEXT, _END = range(6)
+_INT, _LONG, _BYTES = ir.IntType(32), ir.IntType(64), cgutils.voidptr_t
+_MEMBER = ir.FunctionType(ir.VoidType(), [_BYTES])
+_PARALLEL = ir.FunctionType(ir.VoidType(), [_MEMBER.as_pointer(), _BYTES, _INT, _INT])
+
+
+class Team:
+    """Up to `torch.get_num_threads()` threads, for the jobs numbered from 0 to `jobs - 1`."""
+
+    def __init__(self, jobs: int) -> None:
+        self._jobs, self._threads = jobs, torch.get_num_threads()
+        self._places = min(jobs, self._threads)
+
+    def spaces(self, *shape: int) -> Floats:
+        """A work space of this shape for each thread. It is for that thread to clear."""
+        return uninitialised(self._places, *shape)
+
+    def run(self, kernel: Callable[..., None], *arguments: object) -> None:
+        region, wave = threads.region_address() if self._places > 1 else 0, _WAVE_PER_THREAD * self._threads
+        for first in progress.over(range(0, self._jobs, wave)):
+            # OpenMP gets all of its threads, even for fewer jobs: it would end those left out.
+            shared = [region, self._threads, self._places, 0, first, min(first + wave, self._jobs)]
+            team = np.array(shared, np.int64)
+            if region or self._places == 1:
+                kernel(team, *arguments)
+            else:
+                threads.run_all(lambda same: kernel(same, *arguments), [team] * self._places)
+
+
+def _shared(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.make_array(signature.args[0])(context, builder, values[0]).data
+
+
+def _increment(builder: Any, counter: Any) -> Any:
+    return builder.atomic_rmw("add", counter, _LONG(1), "monotonic")
+
+
+def _repeat_call(builder: Any, region: Any, count: Any) -> Any:
+    """Repeat the current function's call on `count` threads, and return the worst of their statuses."""
+    function = builder.function
+    call = cgutils.make_anonymous_struct(builder, [_INT(0), *function.args])
+    stored = cgutils.alloca_once_value(builder, call)
+
+    member = ir.Function(builder.module, _MEMBER, f"{function.name}.member")
+    member.linkage = "internal"
+    inside = ir.IRBuilder(member.append_basic_block())
+    shared = inside.bitcast(member.args[0], stored.type)
+    status, *arguments = (cgutils.gep(inside, shared, 0, i) for i in range(len(call.type.elements)))
+    found = inside.call(function, [inside.load(argument) for argument in arguments], attrs=["noinline"])
+    inside.atomic_rmw("max", status, found, "monotonic")
+    inside.ret_void()
+
+    parallel = builder.inttoptr(region, _PARALLEL.as_pointer())
+    builder.call(parallel, [member, builder.bitcast(stored, _BYTES), builder.trunc(count, _INT), _INT(0)])
+    return builder.load(cgutils.gep(builder, stored, 0, 0))
+
+
+@intrinsic
+def fork(typing: Any, team: Any) -> Any:
+    """Run this kernel on each thread of the team, and return the thread's number. Call it first of all."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shared = _shared(context, builder, signature, values)
+        start, count, places, joined = (
+            cgutils.gep(builder, shared, field) for field in (_REGION, _THREADS, _PLACES, _JOINED)
+        )
+        region = builder.load(start)
+        with builder.if_then(cgutils.is_not_null(builder, region)):
+            builder.store(region.type(0), start)  # The repeated calls go on below.
+            builder.ret(_repeat_call(builder, region, builder.load(count)))
+        number = _increment(builder, joined)
+        with builder.if_then(builder.icmp_signed(">=", number, builder.load(places))):
+            context.call_conv.return_native_none(builder)
+        return number
+
+    return types.int64(team), generate
+
+
+class _ClaimsType(types.SimpleIteratorType):
+    pass
+
+
+_claims = _ClaimsType("torchdenoise.Claims", types.int64)
+register_model(_ClaimsType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LONG.as_pointer()))
+
+
+@intrinsic
+def claimed(typing: Any, team: Any) -> Any:
+    """Iterate over jobs, each time taking the next that no thread has taken."""
+    return _claims(team), _shared
+
+
+@lower_builtin("iternext", _ClaimsType)
+@iternext_impl(RefType.UNTRACKED)
+def _claim(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
+    job = _increment(builder, cgutils.gep(builder, values[0], _NEXT))
+    result.set_valid(builder.icmp_signed("<", job, builder.load(cgutils.gep(builder, values[0], _END))))
+    result.yield_(job)
