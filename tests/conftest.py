@@ -11,6 +11,14 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def thread_count():
+    """`torch.set_num_threads`, undone after the test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
 def pytest_configure(config):
     if hasattr(config, "workerinput"):  # Parallel workers share the cores.
         torch.set_num_threads(1)

@@ -63,10 +63,11 @@ def test_structure_follows_sigma_over_data_range():
 
 
 @pytest.mark.parametrize("name", ["nl-means", "nl-bayes", "bm3d"])
-def test_progress_rises_to_one(name):
+def test_progress_rises_to_one(name, thread_count):
+    thread_count(1)
     seen = []
     with progress.watch(seen.append):
-        td.create(name, SIGMA)(noisy_photograph(120, 30))
+        td.create(name, SIGMA)(noisy_photograph(120, 30).repeat(1, 1, 20, 1))
     assert seen == sorted(seen)
     assert 0 < seen[0] < seen[-1] == 1
 

@@ -13,15 +13,7 @@ from samples import SIGMA, noisy_photograph
 import torchdenoise as td
 from torchdenoise.kernels import runtime, simd, threads
 
-COMPILED = ["nl-means", "nl-bayes", "bm3d", "bilateral", "tv", "dct"]
-
-
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+COMPILED = ["nl-means", "nl-bayes", "bm3d", "bilateral", "tv", "dct", "wavelet"]
 
 
 def paths(layer, x):
@@ -46,18 +38,21 @@ def test_the_path_is_visible_and_can_be_forced(monkeypatch):
 
 
 @pytest.mark.parametrize("name", COMPILED)
-def test_threads_change_no_bit(name, two_threads):
-    x, layer = noisy_photograph(200, 200), td.create(name, SIGMA)
+def test_threads_change_no_bit(name, thread_count):
+    thread_count(2)
+    x, layer = noisy_photograph(270, 200), td.create(name, SIGMA)
     with ThreadPoolExecutor(2) as callers:
         results = [layer(x), *callers.map(layer, [x, x])]
-    torch.set_num_threads(1)
+    thread_count(1)
     expected = layer(x)
     assert all(torch.equal(result, expected) for result in results)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_the_thread_pool_survives_a_fork(two_threads):
+def test_the_thread_pool_survives_a_fork(thread_count):
+    thread_count(2)
+
     def child(results):
         results.put(list(threads.in_parallel(abs, [-1, -2, -3])))
 

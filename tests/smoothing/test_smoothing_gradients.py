@@ -14,13 +14,6 @@ from torchdenoise.kernels.threads import in_parallel
 
 
 @pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
-@pytest.fixture
 def small_tiles(monkeypatch):
     monkeypatch.setattr(tv, "_SIDE", 16)
     for module in (neighbourhood, dual_domain):
@@ -98,16 +91,16 @@ def test_the_dual_domain_twin_agrees_with_pytorch_across_tiles_under_a_sigma_map
 
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize("name", ["tv", "bilateral"])
-def test_the_thread_count_changes_nothing(name, threads):
+def test_the_thread_count_changes_nothing(name, thread_count):
     layer, x, found = td.create(name, SIGMA, learnable=True), noisy_photograph(40, 50), []
     for count in (1, 2):
-        threads(count)
+        thread_count(count)
         found.append(result_and_gradients(layer, "numba", x=x)[:2])
     assert_close(*found, atol=0, rtol=0)
 
 
-def test_a_team_keeps_the_order_uses_its_threads_and_passes_errors_on(threads):
-    threads(2)
+def test_a_team_keeps_the_order_uses_its_threads_and_passes_errors_on(thread_count):
+    thread_count(2)
     assert list(in_parallel(str, range(20))) == list(map(str, range(20)))
     both = threading.Barrier(2, timeout=60)
     assert sorted(in_parallel(lambda job: both.wait(), range(2))) == [0, 1]

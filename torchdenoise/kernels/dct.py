@@ -98,8 +98,8 @@ def dct_shrink(
     tiles = boxes(height, width, _BAND, _COLUMNS)
     team = Team(images * channels * len(tiles))
     inputs = array(noisy), array(guide), compact(_block_levels(level, noisy))
-    planes = team.spaces(5, int(tiles[0, 2]) + 2 * _HALO, pitch(int(tiles[0, 3]) + 2 * _HALO))
-    team.run(_shrink, inputs, tiles, settings, planes, team.spaces(_END), (array(sums), array(totals)))
+    planes = team.space(5, int(tiles[0, 2]) + 2 * _HALO, pitch(int(tiles[0, 3]) + 2 * _HALO))
+    team.run(_shrink, inputs, tiles, settings, (planes, team.space(_END)), (array(sums), array(totals)))
     return sums, totals
 
 
@@ -265,15 +265,12 @@ def _shrink(
     inputs: tuple[Floats, ...],
     tiles: Ints,
     settings: _Settings,
-    spaces: Floats,
-    strips: Floats,
+    spaces: tuple[Floats, Floats],
     outputs: tuple[Floats, ...],
 ) -> None:
     """A thread's planes hold a tile of the image, the guide and the levels, and its sums and totals."""
-    thread, (rule, guided, weighted), channels = fork(team), settings, inputs[0].shape[1]
-    planes, work = spaces[thread], strips[thread]
-    clear(planes[:3])
-    clear(work)
+    planes, work = fork(team, spaces)
+    (rule, guided, weighted), channels = settings, inputs[0].shape[1]
     for job in claimed(team):
         plane, (top, left, height, width) = locate(job, tiles)
         i, c, rows = plane // channels, plane % channels, height + 2 * _HALO

@@ -1,5 +1,6 @@
 """How a kernel is compiled, given its arrays and registered as an operator."""
 
+import ctypes
 import logging
 import math
 from collections.abc import Callable
@@ -100,17 +101,15 @@ def own(part: Tensor) -> Tensor:
     return part.clone(memory_format=torch.contiguous_format)
 
 
-def uninitialised(*shape: int) -> Floats:
-    """Float32 memory that starts on a cache line."""
-    return torch.empty(shape, dtype=torch.float32, device="cpu").numpy()
+def aligned(memory: Floats, shape: tuple[int, ...]) -> Floats:
+    """A view that starts on a cache line. `memory` needs 16 values to spare."""
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64  # `memory.ctypes` is slower.
+    return np.ndarray(shape, np.float32, memory, start)
 
 
 def scratch(*shape: int) -> Floats:
     """Zeroed float32 work space that starts on a cache line."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
-    return memory[start : start + size].reshape(shape)
+    return aligned(np.zeros(math.prod(shape) + 16, np.float32), shape)
 
 
 def pitch(width: int) -> int:

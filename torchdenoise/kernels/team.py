@@ -2,16 +2,17 @@
 
     @kernel
     def _filter(team, ..., spaces):
-        space = spaces[fork(team)]
+        planes, row = fork(team, spaces)
         for job in claimed(team):
             ...
 
     team = Team(jobs)
-    team.run(_filter, ..., team.spaces(rows, columns))
+    team.run(_filter, ..., (team.space(rows, columns), team.space(columns)))
 
 A job writes only its own part of the result, which must not depend on what the work space held before.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,10 +26,12 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from torchdenoise import progress
 from torchdenoise.kernels import threads
-from torchdenoise.kernels.runtime import Floats, uninitialised
+from torchdenoise.kernels.runtime import Floats, aligned
 
 # Python reports progress, and notices an interrupt, only between waves.
-_WAVE_PER_THREAD = 64
+_WAVE_PER_THREAD = 32
+# Threads' work spaces lie at least this many bytes apart, or each core's prefetcher steals the other's lines.
+_PAGE = 4096
 # The array that a team's threads share.
 _REGION, _THREADS, _PLACES, _JOINED, _NEXT, _END = range(6)
 _INT, _LONG, _BYTES = ir.IntType(32), ir.IntType(64), cgutils.voidptr_t
@@ -43,13 +46,17 @@ class Team:
         self._jobs, self._threads = jobs, torch.get_num_threads()
         self._places = min(jobs, self._threads)
 
-    def spaces(self, *shape: int) -> Floats:
-        """A work space of this shape for each thread. It is for that thread to clear."""
-        return uninitialised(self._places, *shape)
+    def space(self, *shape: int) -> Floats:
+        """The first thread's work space. Those of the others follow it in memory, where `fork` finds them."""
+        spacing = (4 * math.prod(shape) + 2 * _PAGE) & -_PAGE
+        memory = np.empty(self._places * spacing // 4, np.float32)
+        return aligned(memory, shape)
 
-    def run(self, kernel: Callable[..., None], *arguments: object) -> None:
+    def run(self, kernel: Callable[..., None], *arguments: object, reported: bool = True) -> None:
+        """Call `kernel(team, *arguments)`. If `reported`, its jobs are the current stage of `progress`."""
         region, wave = threads.region_address() if self._places > 1 else 0, _WAVE_PER_THREAD * self._threads
-        for first in progress.over(range(0, self._jobs, wave)):
+        firsts = range(0, self._jobs, wave)
+        for first in progress.over(firsts) if reported else firsts:
             # OpenMP gets all of its threads, even for fewer jobs: it would end those left out.
             shared = [region, self._threads, self._places, 0, first, min(first + wave, self._jobs)]
             team = np.array(shared, np.int64)
@@ -87,9 +94,22 @@ def _repeat_call(builder: Any, region: Any, count: Any) -> Any:
     return builder.load(cgutils.gep(builder, stored, 0, 0))
 
 
+def _own(context: Any, builder: Any, kind: Any, first: Any, thread: Any) -> Any:
+    """A thread's work space, cleared, from that of the first."""
+    space = context.make_array(kind)(context, builder, first)
+    size = builder.mul(space.nitems, space.itemsize)
+    spacing = builder.and_(builder.add(size, _LONG(2 * _PAGE)), _LONG(-_PAGE))
+    space.data = cgutils.pointer_add(builder, space.data, builder.mul(thread, spacing))
+    cgutils.memset(builder, space.data, size, 0)
+    return space._getvalue()
+
+
 @intrinsic
-def fork(typing: Any, team: Any) -> Any:
-    """Run this kernel on each thread of the team, and return the thread's number. Call it first of all."""
+def fork(typing: Any, team: Any, spaces: Any) -> Any:
+    """Run this kernel on each thread of the team. Call it first of all.
+
+    It takes a tuple of arrays from `Team.space`, and returns this thread's own, cleared.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shared = _shared(context, builder, signature, values)
@@ -103,9 +123,10 @@ def fork(typing: Any, team: Any) -> Any:
         number = _increment(builder, joined)
         with builder.if_then(builder.icmp_signed(">=", number, builder.load(places))):
             context.call_conv.return_native_none(builder)
-        return number
+        pairs = zip(spaces, cgutils.unpack_tuple(builder, values[1]), strict=True)
+        return context.make_tuple(builder, spaces, [_own(context, builder, *pair, number) for pair in pairs])
 
-    return types.int64(team), generate
+    return spaces(team, spaces), generate
 
 
 class _ClaimsType(types.SimpleIteratorType):

@@ -27,7 +27,6 @@ from torchdenoise.kernels.simd import (
     WIDTH,
     Lanes,
     add_to,
-    clear,
     lane_numbers,
     load,
     maximum,
@@ -71,9 +70,9 @@ def tv_steps(state: Tensor, x: Tensor, weight: Tensor, steps: list[float], dual:
     team, stride = Team(images * len(tiles)), pitch(min(width, _SIDE + halos) + 2 * WIDTH)
     rows = min(height, _SIDE + halos)
     inputs = compact(state), array(x), compact(weight)
-    spaces = tuple(team.spaces(values.shape[1], rows, stride) for values in inputs)
+    spaces = tuple(team.space(values.shape[1], rows, stride) for values in inputs)
     team.run(
-        _solve, inputs, tiles, table, spaces, team.spaces(channels, 2, stride), _NO_HISTORY, array(result)
+        _solve, inputs, tiles, table, (*spaces, team.space(channels, 2, stride)), _NO_HISTORY, array(result)
     )
     return result
 
@@ -205,14 +204,11 @@ def _solve(
     tiles: Ints,
     table: Floats,
     spaces: tuple[Floats, ...],
-    rings: Floats,
     history: Floats,
     result: Floats,
 ) -> None:
-    thread, halo = fork(team), len(table) + 1
-    state, image, weight, ring = spaces[0][thread], spaces[1][thread], spaces[2][thread], rings[thread]
-    for space in (state, image, weight, ring):
-        clear(space)
+    planes, halo = fork(team, spaces), len(table) + 1
+    state, image, weight, ring = planes
     for job in claimed(team):
         i, (top, left, height, width) = locate(job, tiles)
         above, before = min(top, halo), min(left, halo)
@@ -220,9 +216,7 @@ def _solve(
         columns = before + min(width + halo, result.shape[3] - left)
         for k in range(len(inputs)):
             for c in range(inputs[k].shape[1]):
-                read_box(
-                    inputs[k][i, c], (top - above, left - before, rows, columns), spaces[k][thread, c], WIDTH
-                )
+                read_box(inputs[k][i, c], (top - above, left - before, rows, columns), planes[k][c], WIDTH)
         _iterate(state, image, weight, rows, columns, table, ring, history)
         for c in range(result.shape[1]):
             write_box(state[c], above, WIDTH + before, result[i, c], (top, left, height, width))

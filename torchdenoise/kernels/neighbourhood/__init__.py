@@ -23,7 +23,7 @@ from torchdenoise.kernels.team import Team
 from torchdenoise.kernels.threads import in_parallel, per_thread
 from torchdenoise.kernels.tiling import Tile, boxes, cut
 
-_ROWS, _COLUMNS = 64, 256
+_ROWS, _COLUMNS = 64, 512
 
 
 def _plane_size(height: int, layout: Layout) -> tuple[int, int]:
@@ -54,10 +54,10 @@ def _filter(result: Tensor, x: Tensor, guide: Tensor, spread: Tensor, falloff: T
     inputs, (images, channels, height, width) = _inputs(x, guide, spread), x.shape
     tiles = boxes(height, width, _ROWS, _COLUMNS)
     team, layout = Team(images * len(tiles)), layout_of(int(tiles[0, 3]), radius, falloff.item())
-    planes = _planes(inputs, _plane_size(int(tiles[0, 2]), layout), team.spaces)
+    planes = _planes(inputs, _plane_size(int(tiles[0, 2]), layout), team.space)
     ring, means = (
-        team.spaces(1, 1, layout.earlier.size * layout.stride),
-        team.spaces(1, channels + 1, layout.stride),
+        team.space(layout.earlier.size * layout.stride),
+        team.space(channels + 1, layout.stride),
     )
     team.run(average, inputs, tiles, layout, (*planes, ring, means), array(result))
     return result

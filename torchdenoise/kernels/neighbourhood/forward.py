@@ -14,7 +14,7 @@ from torchdenoise.kernels.neighbourhood.pairs import (
     row_vectors,
 )
 from torchdenoise.kernels.runtime import Floats, Ints, inlined, kernel
-from torchdenoise.kernels.simd import WIDTH, Lanes, broadcast, clear, exp2, load, splat, store
+from torchdenoise.kernels.simd import WIDTH, Lanes, broadcast, exp2, load, splat, store
 from torchdenoise.kernels.team import claimed, fork
 from torchdenoise.kernels.tiling import COLOUR, GREY, locate
 from torchdenoise.kernels.windows import copy_row
@@ -89,11 +89,7 @@ def average(
     result: Floats,
 ) -> None:
     """`spaces` holds the planes of the three inputs, the ring, and a row of means."""
-    thread = fork(team)
-    for space in spaces:
-        clear(space[thread])
-    image, guide, spread = spaces[0][thread], spaces[1][thread], spaces[2][thread]
-    ring, means, channels = spaces[3][thread, 0, 0], spaces[4][thread, 0], len(image)
+    (image, guide, spread, ring, means), channels = fork(team, spaces), inputs[0].shape[1]
     for job in claimed(team):
         i, (top, left, height, width) = locate(job, tiles)
         fill(inputs, i, (top, left, height, width), layout, (image, guide, spread))

@@ -30,7 +30,7 @@ from torchdenoise.kernels.team import Team
 from torchdenoise.kernels.threads import in_parallel, per_thread
 from torchdenoise.kernels.tiling import Box, boxes
 
-_ROWS, _COLUMNS = 32, 2 * RUN
+_ROWS, _COLUMNS = 24, 2 * RUN
 
 
 def average(x: Tensor, expected: Tensor, decay: Tensor, layout: Layout) -> Tensor:
@@ -65,7 +65,7 @@ def _work_space(
 
 
 def _plan(layout: Layout, cells: Floats) -> Plan:
-    return plan_for(layout, cells.shape[-2] // layout.stride**2, cells.shape[-1])
+    return plan_for(layout, cells.shape[1] // layout.stride**2, cells.shape[2])
 
 
 def _empty_result(
@@ -89,7 +89,7 @@ def nl_means(
     layout = Layout(window, taps, spread, stride, centre_share, centre_floor)
     result, tiles = _empty_result(x, maps, *layout), _tiles(maps, layout)
     team = Team(len(x) * len(tiles))
-    spaces = _work_space(layout, x.shape[1], tiles, 1, team.spaces)
+    spaces = _work_space(layout, x.shape[1], tiles, 1, team.space)
     team.run(average_tiles, array(x), compact(maps), tiles, _plan(layout, spaces[0]), spaces, array(result))
     return result
 

@@ -55,11 +55,9 @@ def average_tiles(
     spaces: tuple[Floats, ...],
     result: Floats,
 ) -> None:
-    thread, shifts, lag, stride = fork(team), len(plan.starts), len(plan.box) - 1, plan.stride
-    cells, levels, planes = spaces[0][thread], spaces[1][thread], spaces[2][thread]
-    weights, sums, inset = spaces[3][thread], spaces[4][thread], (len(plan.taps) - 1 + lag) // 2
-    for space in (cells, levels, planes, weights):
-        clear(space)
+    cells, levels, planes, weights, sums = fork(team, spaces)
+    shifts, lag, stride = len(plan.starts), len(plan.box) - 1, plan.stride
+    inset = (len(plan.taps) - 1 + lag) // 2
     for job in claimed(team):
         i, (top, left, rows, columns) = locate(job, tiles)
         read_tile(images[i], maps[i], (top, left, rows, columns), plan, cells, levels)
