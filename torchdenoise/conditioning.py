@@ -1,13 +1,20 @@
 """What keeps every method's arithmetic safe: no missing pixels, and values in units of the noise."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # Signal over noise is held below this, so that even its fourth power fits in float32.
 _LARGEST_CONTRAST = 1e8
 # Where sigma is zero in part of an image, the method sees this share of the largest sigma instead.
 SMALLEST_SIGMA = 1e-3
+# Powers of two, so that Python's floats and float32 tensors draw the same line.
+_TAME_CONTRAST, _LEAST_TAME_SIGMA, _GREATEST_TAME_SIGMA = 2.0**8, 2.0**-13, 2.0**17
 
 
 def fill_missing(x: Tensor, finite: Tensor) -> Tensor:
@@ -32,3 +39,36 @@ def noise_units(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     contrast = x.amax(each_image, keepdim=True) - x.amin(each_image, keepdim=True)
     scale = torch.maximum(sigma.amax(each_image, keepdim=True), contrast / _LARGEST_CONTRAST)
     return offset, torch.where(scale < torch.finfo(x.dtype).tiny, 1, scale)
+
+
+def in_any_units(denoise: Method) -> Method:
+    """Mark a `_denoise` that takes tame images as they are: scaling would be much of a quick method's time.
+
+    The mark is on the function, so a subclass that overrides it gets noise units again.
+    """
+    vars(denoise)["in_any_units"] = True
+    return denoise
+
+
+def is_tame(values: tuple[Any, Any], sigmas: tuple[Any, Any]) -> Any:
+    """Whether float32 serves an image in its own units, given the least and greatest value and sigma.
+
+    They are numbers, or tensors with one entry for each image. If a whole batch is tame, each image is.
+    """
+    (least, greatest), (low, high) = values, sigmas
+    return (
+        (least >= -_TAME_CONTRAST * low)
+        & (greatest <= _TAME_CONTRAST * low)
+        & (low >= _LEAST_TAME_SIGMA)
+        & (high <= _GREATEST_TAME_SIGMA)
+        & (high <= _TAME_CONTRAST * low)
+    )
+
+
+def tame_images(x: Tensor, sigma: Tensor) -> Tensor:
+    """`is_tame` for each image, as (B, 1, 1, 1)."""
+    values, sigmas = (
+        (t.amin((1, 2, 3), True), t.amax((1, 2, 3), True)) for t in (x.detach(), sigma.detach())
+    )
+    tame: Tensor = is_tame(values, sigmas)
+    return tame

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, noise_units
+from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, is_tame, noise_units, tame_images
 from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, check_sigma, is_map
-from torchdenoise.kernels.backend import known_true
+from torchdenoise.kernels.backend import known_range, known_true
 from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import positive
 
@@ -78,9 +78,15 @@ class Denoiser(nn.Module):
             return x.clone()
 
         with _full_precision(x.device):
-            finite = None if known_true(batch.detach().sum().isfinite()) else batch.isfinite()
+            values = known_range(batch)
+            finite = None if -math.inf < values[0] <= values[1] < math.inf else batch.isfinite()
             image = batch.contiguous() if finite is None else fill_missing(batch, finite)
-            clean = self._denoise_blind(image) if level is None else self._denoise_scaled(image, level)
+            if level is None:
+                clean = self._denoise_blind(image)
+            elif self._takes_any_units() and is_tame(values, known_range(level)):
+                clean = self._denoise(image, level)
+            else:
+                clean = self._denoise_scaled(image, level)
             if finite is not None:
                 clean = torch.where(finite, clean, batch)
         return clean.to(x.dtype).reshape(x.shape)
@@ -106,11 +112,21 @@ class Denoiser(nn.Module):
     def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
         offset, scale = noise_units(x, sigma)
         if self._in_noise_units:
-            clean = self._denoise((x - offset).div_(scale), (sigma / scale).clamp_min(SMALLEST_SIGMA))
-            clean = torch.addcmul(offset, clean, scale)
+            level = (sigma / scale).clamp_min(SMALLEST_SIGMA)
+            if self._takes_any_units():  # A tame image gets the same result, to the bit, in any batch.
+                tame = tame_images(x, sigma)
+                offset, scale, level = (
+                    offset.where(~tame, 0),
+                    scale.where(~tame, 1),
+                    level.where(~tame, sigma),
+                )
+            clean = torch.addcmul(offset, self._denoise((x - offset).div_(scale), level), scale)
         else:
             clean = self._denoise(x, torch.maximum(sigma, SMALLEST_SIGMA * scale))
         return clean if known_true((sigma != 0).all()) else torch.where(sigma == 0, x, clean)
+
+    def _takes_any_units(self) -> bool:
+        return hasattr(type(self)._denoise, "in_any_units")
 
     def _add_strength(self, name: str, value: float) -> None:
         """Declare a positive, continuous setting. It is in the `state_dict` whether learnable or not."""
@@ -152,4 +168,8 @@ class Denoiser(nn.Module):
 
 
 def _full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    # A traced graph may later run under autocast.
+    needed = device.type != "meta" and (
+        torch.compiler.is_compiling() or torch.is_autocast_enabled(device.type)
+    )
+    return torch.autocast(device.type, enabled=False) if needed else nullcontext()

@@ -22,10 +22,10 @@ def as_batch(x: Tensor) -> Tensor:
         )
     if x.ndim not in (2, 3, 4):
         raise ValueError(f"expected an image of shape (B,C,H,W), (C,H,W) or (H,W), got {tuple(x.shape)}")
-    batch = x[(None,) * (4 - x.ndim)]
+    batch = x if x.ndim == 4 else x[(None,) * (4 - x.ndim)]
     if 0 in batch.shape[1:]:
         raise ValueError(f"an image needs at least one channel, row and column; got shape {tuple(x.shape)}")
-    return batch if x.dtype == torch.float64 else batch.float()
+    return batch if x.dtype in (torch.float32, torch.float64) else batch.float()
 
 
 def check_sigma(sigma: Sigma) -> Sigma:
@@ -66,3 +66,8 @@ def broadcast_sigma(sigma: Sigma, batch: Tensor, *, batched: bool = True) -> Ten
 def is_map(sigma: Tensor) -> bool:
     """Whether a broadcast sigma varies from pixel to pixel."""
     return sigma.shape[-2:] != (1, 1)
+
+
+def mean_variance(sigma: Tensor) -> Tensor:
+    """The mean of a broadcast sigma's square over its channels."""
+    return sigma.square() if sigma.shape[1] == 1 else sigma.square().mean(1, keepdim=True)

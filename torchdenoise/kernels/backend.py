@@ -1,5 +1,6 @@
 """The one place that chooses between a compiled twin and the PyTorch path."""
 
+import math
 import os
 import threading
 from collections.abc import Iterator
@@ -66,13 +67,23 @@ def use_twin(
 
 
 def known_true(condition: Tensor) -> bool:
-    """Whether a 0-d condition holds *and* can be read for free, so that needless work may be skipped.
+    """Whether a 0-d condition holds *and* can be read for free, so that needless work may be skipped."""
+    return _is_readable(condition) and bool(condition)
 
-    It cannot on an accelerator, which would have to wait, nor while the call is being traced.
-    """
+
+def known_range(values: Tensor) -> tuple[float, float]:
+    """The least and the greatest value. Both are NaN if a value is, or if they cannot be read for free."""
+    if not _is_readable(values):
+        return math.nan, math.nan
+    least, greatest = (values, values) if values.numel() == 1 else values.detach().aminmax()
+    return least.item(), greatest.item()
+
+
+def _is_readable(tensor: Tensor) -> bool:
+    """It is not on an accelerator, which would have to wait, nor while the call is being traced."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or _is_transformed() or _backend() == "torch":
         return False
-    return type(condition) is Tensor and condition.device.type == "cpu" and bool(condition)
+    return type(tensor) is Tensor and tensor.is_cpu
 
 
 def _backend() -> str:
@@ -87,7 +98,7 @@ def _is_transformed() -> bool:
 
 def _obstacle(tensors: tuple[Tensor, ...], differentiable: bool) -> str | None:
     for tensor in tensors:
-        if tensor.device.type != "cpu":
+        if not tensor.is_cpu:
             return f"runs on the CPU only; got a tensor on {tensor.device}"
         if tensor.dtype == torch.float64:
             return "computes in float32 only; got float64"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma
+from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.methods.averaging.window_means import ChiSquare, Geometry, window_means
 from torchdenoise.options import PRESETS, Preset, given, integer, one_of, positive
 from torchdenoise.patches import mirror_pad
@@ -97,7 +97,7 @@ class AdaptiveNLMeans(Denoiser):
         size = self._colour_patch_size if x.shape[1] == 3 else self.patch_size
         values = x.shape[1] * size**2
         geometry = Geometry(self.window, [1 / size] * size, size, self.stride)
-        noise = sigma.square().mean(1, keepdim=True)
+        noise = mean_variance(sigma)
         mean, variance = patch_moments(x.detach().mean(1, keepdim=True), size)
         tolerance = self.mean_threshold * (noise.detach() / values).sqrt()
         estimate = x

@@ -42,4 +42,4 @@ class Bilateral(NeighbourhoodFilter):
         self.window = integer("window", given(window, 2 * math.ceil(2 * width) + 1), 3, odd=True)
 
     def _falloff(self, like: Tensor) -> Tensor:
-        return 0.5 / self._strength("width", like).square()
+        return self._strength("width", like).pow(-2) / 2

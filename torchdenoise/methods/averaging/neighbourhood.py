@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, noise_units
+from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, in_any_units, noise_units
 from torchdenoise.denoiser import Denoiser, _full_precision
-from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map
+from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map, mean_variance
 from torchdenoise.kernels import neighbourhood as twin
-from torchdenoise.kernels.backend import known_true, use_twin
+from torchdenoise.kernels.backend import use_twin
 from torchdenoise.kernels.neighbourhood.pairs import LARGEST_EXPONENT
 from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import given
@@ -73,19 +73,14 @@ class NeighbourhoodFilter(Denoiser):
         """The 0-d factor of the squared distance in the exponent."""
         raise NotImplementedError
 
-    def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
-        # Scaling would cost half as much as the filter, which needs it only where sigma² could leave float32.
-        if not is_map(sigma) and known_true((sigma.clamp(1e-6, 1e6) == sigma).all()):
-            return self._denoise(x, sigma)
-        return super()._denoise_scaled(x, sigma)
-
+    @in_any_units
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         return self._filter(x, x, sigma)
 
     def _filter(self, x: Tensor, guide: Tensor, sigma: Tensor) -> Tensor:
         radius, falloff = self.window // 2, self._falloff(x)
         # Dividing the sum over channels by √C, and not by C, lets one h serve any number of them.
-        variance = sigma.square().mean(1, keepdim=True) * math.sqrt(guide.shape[1])
+        variance = mean_variance(sigma) * math.sqrt(guide.shape[1])
         spread = self._strength("h", x).square() * variance
         if use_twin("neighbourhood_mean", x, guide, spread, falloff, differentiable=True):
             return twin.neighbourhood_mean(x, guide, spread, falloff, radius)

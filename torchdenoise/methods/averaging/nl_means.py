@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map
+from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map, mean_variance
 from torchdenoise.kernels import nl_means as twin
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.kernels.nl_means.plan import Layout
@@ -121,7 +121,7 @@ class NLMeans(Denoiser):
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         layout = self._colour if x.shape[1] == 3 else self._grey
         (height, width), stride, reach = x.shape[2:], layout.stride, layout.window // 2
-        variance, halo = sigma.square().mean(1, keepdim=True), reach + layout.overhang
+        variance, halo = mean_variance(sigma), reach + layout.overhang
 
         def average(function: Callable[..., Tensor], x: Tensor, variance: Tensor) -> Tensor:
             if is_map(variance):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma
+from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.methods.averaging.window_means import Exponential, Geometry, window_means
 from torchdenoise.options import integer
 from torchdenoise.patches import match_patches, mirror_pad
@@ -122,7 +122,7 @@ class NonlocalTV(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         batch, channels, height, width = x.shape
-        variance = sigma.square().mean(1, keepdim=True).expand(-1, -1, height, width)
+        variance = mean_variance(sigma).expand(-1, -1, height, width)
         overlap = _OVERLAP * max(self.window, _PILOT.window)
         area = max(2 * chunk_elements(x.device) // (channels * self.neighbours), (8 * overlap) ** 2)
         batches, rows, columns = tiles(batch, height, width, area)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma
+from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.methods.smoothing.defaults import at_level
 from torchdenoise.methods.smoothing.differences import structure_tensor
 from torchdenoise.methods.smoothing.gaussian import convolve, gaussian_taps
@@ -92,7 +92,7 @@ class Anisotropic(Denoiser):
         return map_tiles(
             lambda tile, variance: anisotropic(tile, variance, along, around),
             [x],
-            [sigma.square().mean(1, keepdim=True)],
+            [mean_variance(sigma)],
             halo=max(self._reach, self._blur) + 1,
             cost=4 * len(along) * x.shape[1],
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma
+from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.methods.smoothing.defaults import at_level
 from torchdenoise.methods.smoothing.differences import structure_tensor
 from torchdenoise.methods.smoothing.time_steps import stable_iterations, stable_step
@@ -72,7 +72,7 @@ class CurvatureMotion(Denoiser):
         self.iterations = stable_iterations(time, iterations)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        flat = self._strength("threshold", x).square() * sigma.square().mean(1, keepdim=True)
+        flat = self._strength("threshold", x).square() * mean_variance(sigma)
         flat = flat.expand(-1, -1, *x.shape[2:])
         step = stable_step(self._strength("time", x), self.iterations)
         for _ in progress.over(range(self.iterations)):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdenoise import progress
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma
+from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.methods.smoothing.defaults import at_level
 from torchdenoise.methods.smoothing.differences import divergence, gradient
 from torchdenoise.methods.smoothing.time_steps import stable_iterations, stable_step
@@ -68,7 +68,7 @@ class PeronaMalik(Denoiser):
         self.iterations = stable_iterations(time, iterations)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        variance = sigma.square().mean(1, keepdim=True) * math.sqrt(x.shape[1])
+        variance = mean_variance(sigma) * math.sqrt(x.shape[1])
         decay = 1 / (self._strength("contrast", x).square() * variance)
         step = stable_step(self._strength("time", x), self.iterations)
         for _ in progress.over(range(self.iterations)):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdenoise import progress
+from torchdenoise.conditioning import in_any_units
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma
+from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.kernels import tv as twin
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.methods.smoothing.defaults import at_level
@@ -103,8 +104,9 @@ class TotalVariation(Denoiser):
         self.iterations = integer("iterations", given(iterations, 20), 2)
         self._add_strength("weight", given(weight, at_level(self._level, (0.38, 0.6, 0.72, 0.9, 1.05))))
 
+    @in_any_units
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        channels, variance = x.shape[1], sigma.square().mean(1, keepdim=True)
+        channels, variance = x.shape[1], mean_variance(sigma)
         weight = self._strength("weight", x) * (channels * variance).sqrt()
         state = x.new_zeros(()).expand(x.shape[0], 3 * channels, *x.shape[2:])
         for turn in progress.over(range(_CONSTRAINT_ROUNDS if self.constrained else 1)):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdenoise import progress
 from torchdenoise.colour import from_opponent, luminance, opponent_variance, to_opponent
+from torchdenoise.conditioning import in_any_units
 from torchdenoise.cosine import dct_matrix
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, is_map
@@ -114,6 +115,7 @@ class DCT(Denoiser):
             self._add_strength("wiener", wiener)
         self._add_constant("basis", dct_matrix(self.patch_size))
 
+    @in_any_units
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         if self.colour == "rgb":
             return denoise_scales(self._one_scale, x, sigma.square(), self.scales)

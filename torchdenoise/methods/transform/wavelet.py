@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.colour import from_opponent, opponent_variance, to_opponent
+from torchdenoise.conditioning import in_any_units
 from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma
 from torchdenoise.methods.transform.filter_bank import analyse, synthesise
@@ -112,6 +113,7 @@ class Wavelet(Denoiser):
         )
         self._add_constant("filters", wavelet_filters(self.wavelet))
 
+    @in_any_units
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         x, variance = to_opponent(x), opponent_variance(sigma.square()).unsqueeze(2)
         filters, removal = self._constant("filters", x), hard_removal if self.mode == "hard" else soft_removal
