@@ -1,17 +1,19 @@
 """How the kernels use the machine: threads, batches of small images, and the share of its arithmetic peak."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import torch
-from harness import add_noise, interleaved
+from harness import add_noise, build, interleaved
+from torch import Tensor
 
 import torchdenoise as td
 from torchdenoise import demo
 from torchdenoise.patches.padding import pad_to
 
 SIGMA, SIDE = 25 / 255, 512
+METHODS = ["bm3d", "bm3d:fast", "nl-bayes", "nl-means", "dct", "tv", "bilateral", "wavelet:decimated=True"]
 
 
 def on_threads(threads: int, task: Callable[[], object]) -> None:
@@ -19,26 +21,29 @@ def on_threads(threads: int, task: Callable[[], object]) -> None:
     task()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "methods", nargs="*", default=["nl-means", "nl-bayes", "bm3d", "dct", "tv", "bilateral"]
-    )
-    parser.add_argument("--rounds", type=int, default=7)
-    arguments = parser.parse_args()
+def for_a_while(tasks: Mapping[str, Callable[[], object]], seconds: float) -> list[float]:
+    """The tasks' median times, over as many rounds as fit in `seconds`, and at least five."""
+    rounds = max(int(seconds / sum(interleaved(tasks, 1).values())), 5)
+    return list(interleaved(tasks, rounds).values())
 
-    image = add_noise(pad_to(demo.photograph().mean(0)[None, None], SIDE), SIGMA)
+
+def compare_threads_and_batches(methods: list[str], image: Tensor, seconds: float) -> None:
     batch = td.patches.extract_patches(image, 64, 64).flatten(0, 2).contiguous()
-    for name in arguments.methods:
-        layer = td.create(name, SIGMA)
-        layer(image)
-        cases = {"one": (1, image), "two": (2, image), "batch": (2, batch)}
-        tasks = {
-            case: partial(on_threads, threads, partial(layer, x)) for case, (threads, x) in cases.items()
-        }
-        one, two, batched = interleaved(tasks, arguments.rounds).values()
-        print(f"{name:10} two threads {one / two:.2f}× one; 64 small images {batched / two:.2f}× one large")
+    print(f"{'':24}ms on one thread, on two; speed-up; ms for 16×16; 64 small images against one")
+    for name in methods:
+        denoise = build(name, SIGMA)
+        denoise(image)
+        cases = {"one": (1, image), "two": (2, image), "tiny": (2, image[..., :16, :16]), "batch": (2, batch)}
+        tasks = {case: partial(on_threads, count, partial(denoise, x)) for case, (count, x) in cases.items()}
+        one, two, tiny, batched = (1000 * time for time in for_a_while(tasks, seconds))
+        print(f"{name:24}{one:8.2f} {two:8.2f} {one / two:6.2f}× {tiny:6.2f} {batched / two:6.2f}×")
 
+    product = partial(torch.mm, *torch.rand(2, SIDE, SIDE))
+    one, two = for_a_while({str(count): partial(on_threads, count, product) for count in (1, 2)}, seconds)
+    print(f"{'a matrix product':24}{1000 * one:8.2f} {1000 * two:8.2f} {one / two:6.2f}×")
+
+
+def compare_with_peak(image: Tensor, seconds: float) -> None:
     matrix = torch.rand(2048, 2048)
     tasks = {
         "matrix product": partial(torch.mm, matrix, matrix),
@@ -55,12 +60,25 @@ def main() -> None:
         * 39**2
         * (3 * 8 * 3 + 8),  # Three new columns of squares, and their sum.
     }
-    rates = {
-        name: operations[name] / seconds / 1e9
-        for name, seconds in interleaved(tasks, arguments.rounds).items()
-    }
+    times = zip(tasks, for_a_while(tasks, seconds), strict=True)
+    rates = {name: operations[name] / time / 1e9 for name, time in times}
     for name, rate in rates.items():
         print(f"{name:15} {rate:5.0f} GFLOP/s, {rate / rates['matrix product']:.0%} of the matrix product's")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", default=METHODS)
+    parser.add_argument("--seconds", type=float, default=8, help="how long to time each method")
+    parser.add_argument("--colour", action="store_true")
+    arguments = parser.parse_args()
+
+    colour = pad_to(demo.photograph()[None], SIDE)
+    grey = add_noise(colour.mean(1, keepdim=True), SIGMA)
+    compare_threads_and_batches(
+        arguments.methods, add_noise(colour, SIGMA) if arguments.colour else grey, arguments.seconds
+    )
+    compare_with_peak(grey, arguments.seconds)
 
 
 if __name__ == "__main__":
