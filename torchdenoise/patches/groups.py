@@ -86,6 +86,8 @@ def filter_groups(
     images = [image.contiguous() for image in images]
     longer_side = max(indices.shape[2], shape[1] * patch_size**2)
     cost = shape[0] * longer_side * shape[1] * patch_size**2
+    if indices.is_cpu:  # Larger chunks free so much at once that the allocator returns the pages each time.
+        cost *= 2
     parts = (
         recomputed(chunk_sums, indices[:, part], *images, *(values[:, part] for values in per_group))
         for part in spans(indices.shape[1], chunk_elements(indices.device) // cost)

@@ -90,7 +90,7 @@ def regions(x: Tensor, search: Search, references: int) -> Iterator[Region]:
 
 
 def match_at(x: Tensor, rows: Tensor, columns: Tensor, search: Search) -> Matches:
-    """`match_patches` for the references at `rows` × `columns`, which advance by at most the stride."""
+    """`match_patches` for the references at `rows` × `columns`, a stride apart but for the last."""
     x = x.detach()
     if use_twin("match_patches", x):
         return Matches(*twin.match(x, rows, columns, search.patch_size, search.window, search.group_size))
@@ -103,7 +103,8 @@ def match_at(x: Tensor, rows: Tensor, columns: Tensor, search: Search) -> Matche
     batches, down, across = tiles(x.shape[0], len(rows), len(columns), area)
 
     def nearest(b: slice, r: slice, c: slice) -> tuple[Tensor, Tensor]:
-        return _nearest(padded[b], x.shape[2:], rows[r], columns[c], search)
+        at_end = r.stop == len(rows), c.stop == len(columns)
+        return _nearest(padded[b], x.shape[2:], rows[r], columns[c], search, at_end)
 
     found = [[[nearest(b, r, c) for c in across] for r in down] for b in batches]
     indices, distances = (
@@ -114,31 +115,40 @@ def match_at(x: Tensor, rows: Tensor, columns: Tensor, search: Search) -> Matche
 
 
 def _nearest(
-    padded: Tensor, size: torch.Size, rows: Tensor, columns: Tensor, search: Search
+    padded: Tensor, size: torch.Size, rows: Tensor, columns: Tensor, search: Search, at_end: tuple[bool, bool]
 ) -> tuple[Tensor, Tensor]:
     """Indices and distances (B, rows, columns, k) for one tile of references."""
     p, window, reach = search.patch_size, search.window, search.window // 2
     shifts = torch.arange(-reach, reach + 1, device=padded.device)
-    covers, inside = [], []
+    inside = []
     for dim, starts, length in ((2, rows, size[0]), (3, columns, size[1])):
         steps = torch.arange((len(starts) - 1) * search.stride + p + 2 * reach, device=padded.device)
         padded = padded.index_select(dim, starts[0] + steps)
-        within = steps[: len(steps) - 2 * reach] - (starts - starts[0])[:, None]
-        covers.append(((within >= 0) & (within < p)).to(padded.dtype))
         inside.append((starts[:, None] + shifts >= 0) & (starts[:, None] + shifts <= length - p))
 
-    windows = padded.unfold(2, window, 1).unfold(3, window, 1)
-    squares = windows.clone(memory_format=torch.contiguous_format)
-    squares = squares.sub_(windows[..., reach, reach, None, None]).square_()
+    # With each column's strip copied, a pixel's window is one run in memory: (B, C, x, y, window²).
+    strips = padded.unfold(3, window, 1).transpose(2, 3).contiguous().flatten(3)
+    windows = strips.unfold(3, window**2, window)
+    centres = windows[..., window**2 // 2, None].expand_as(windows)
+    squares = F.mse_loss(windows, centres, reduction="none")  # Subtracts and squares in one pass.
     squares = squares.sum(1) if squares.shape[1] > 1 else squares[:, 0]
-    # Two products with 0/1 matrices sum the squares over each reference's patch.
-    sums = covers[1] @ (covers[0] @ squares.flatten(2)).unflatten(2, (-1, window**2))
+    sums = _patch_sums(_patch_sums(squares, 1, columns, search, at_end[1]), 2, rows, search, at_end[0])
     barriers = [torch.zeros_like(valid, dtype=sums.dtype).masked_fill(~valid, math.inf) for valid in inside]
-    sums = sums.unflatten(3, (window, window)).add_(barriers[0][:, None, :, None]).add_(barriers[1][:, None])
+    sums = sums.unflatten(3, (window, window)).add_(barriers[0][:, :, None]).add_(barriers[1][:, None, None])
     sums[..., reach, reach].fill_(-1)
 
-    distances, chosen = sums.flatten(3).topk(search.group_size, largest=False)
+    distances, chosen = (t.transpose(1, 2) for t in sums.flatten(3).topk(search.group_size, largest=False))
     offsets = (shifts[:, None] * size[1] + shifts).flatten()[chosen]
     references = (rows[:, None] * size[1] + columns)[..., None]
     per_pixel = distances.clamp_min(0) / (padded.shape[1] * p * p)
     return references + torch.where(distances.isfinite(), offsets, 0), per_pixel
+
+
+def _patch_sums(values: Tensor, dim: int, starts: Tensor, search: Search, at_end: bool) -> Tensor:
+    """Sum over each reference's patch along `dim`. The last of a whole side may lie off the stride."""
+    patches = values.unfold(dim, search.patch_size, search.stride)
+    if not at_end:
+        return patches.sum(-1)
+    places = starts[-1] - starts[0] + torch.arange(search.patch_size, device=starts.device)
+    last = values.index_select(dim, places).sum(dim, keepdim=True)
+    return torch.cat([patches.narrow(dim, 0, len(starts) - 1).sum(-1), last], dim)
