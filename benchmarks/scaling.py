@@ -13,6 +13,7 @@ from torchdenoise import demo
 from torchdenoise.patches.padding import pad_to
 
 SIGMA, SIDE = 25 / 255, 512
+COLUMNS = "1 thread ms", "2 thr. ms", "speed-up", "mm speed-up", "16×16 ms", "batch / one"
 METHODS = ["bm3d", "bm3d:fast", "nl-bayes", "nl-means", "dct", "tv", "bilateral", "wavelet:decimated=True"]
 
 
@@ -29,18 +30,24 @@ def for_a_while(tasks: Mapping[str, Callable[[], object]], seconds: float) -> li
 
 def compare_threads_and_batches(methods: list[str], image: Tensor, seconds: float) -> None:
     batch = td.patches.extract_patches(image, 64, 64).flatten(0, 2).contiguous()
-    print(f"{'':24}ms on one thread, on two; speed-up; ms for 16×16; 64 small images against one")
+    product = partial(torch.mm, *torch.rand(2, SIDE, SIDE))
+    print(f"{'':23}" + "".join(f"{title:>12}" for title in COLUMNS))
     for name in methods:
         denoise = build(name, SIGMA)
         denoise(image)
-        cases = {"one": (1, image), "two": (2, image), "tiny": (2, image[..., :16, :16]), "batch": (2, batch)}
-        tasks = {case: partial(on_threads, count, partial(denoise, x)) for case, (count, x) in cases.items()}
-        one, two, tiny, batched = (1000 * time for time in for_a_while(tasks, seconds))
-        print(f"{name:24}{one:8.2f} {two:8.2f} {one / two:6.2f}× {tiny:6.2f} {batched / two:6.2f}×")
-
-    product = partial(torch.mm, *torch.rand(2, SIDE, SIDE))
-    one, two = for_a_while({str(count): partial(on_threads, count, product) for count in (1, 2)}, seconds)
-    print(f"{'a matrix product':24}{1000 * one:8.2f} {1000 * two:8.2f} {one / two:6.2f}×")
+        cases = {
+            "one": (1, partial(denoise, image)),
+            "two": (2, partial(denoise, image)),
+            "batch": (2, partial(denoise, batch)),
+            "tiny": (2, partial(denoise, image[..., :16, :16])),
+            # What the machine gives to work with no serial part, at the same moments.
+            "product on one": (1, product),
+            "product on two": (2, product),
+        }
+        tasks = {case: partial(on_threads, *settings) for case, settings in cases.items()}
+        one, two, batched, tiny, *control = (1000 * time for time in for_a_while(tasks, seconds))
+        figures = one, two, one / two, control[0] / control[1], tiny, batched / two
+        print(f"{name:23}" + "".join(f"{figure:12.2f}" for figure in figures))
 
 
 def compare_with_peak(image: Tensor, seconds: float) -> None:
