@@ -118,3 +118,19 @@ def test_what_a_wild_image_leaves_in_the_work_space_does_not_reach_the_next(name
         monkeypatch.setattr(module, constant, 8)
     layer, x = td.create(name, SIGMA), 0.4 * torch.rand(1, 1, 29, 37)
     assert torch.equal(layer(torch.cat([1e30 * torch.randn_like(x), x]))[1:], layer(x))
+
+
+@pytest.mark.parametrize("name", ["dct", "tv", "bilateral"])
+@pytest.mark.parametrize("mapped", [False, True])
+def test_going_past_the_dispatcher_changes_no_bit(name, mapped):
+    layer, x = td.create(name, SIGMA), 0.4 * torch.rand(2, 3, 150, 21)
+    sigma = 0.1 + 0.05 * torch.rand(2, 1, 150, 21) if mapped else SIGMA
+    assert torch.equal(layer(x, sigma), layer(x.clone().requires_grad_(), sigma))
+
+
+def test_spaces_are_separate_whether_kept_grown_or_too_large_to_keep(thread_count):
+    thread_count(2)
+    for size in (10, 10**7, 1000):
+        team = Team(2)
+        spaces = [team.space(size) for _ in range(3)]
+        assert not any(np.shares_memory(spaces[i], spaces[i - 1]) for i in range(3))

@@ -79,10 +79,6 @@ def _jobs(planes: int, rows: int, columns: int) -> list[tuple[slice, int, int]]:
     ]
 
 
-def _block_levels(level: Tensor, noisy: Tensor) -> Tensor:
-    return level.expand(*noisy.shape[:2], noisy.shape[2] - _HALO, noisy.shape[3] - _HALO)
-
-
 def _empty_sums(noisy: Tensor, *arguments: object) -> tuple[Tensor, Tensor]:
     shape = (*noisy.shape[:2], noisy.shape[2] - 2 * _HALO, noisy.shape[3] - 2 * _HALO)
     return noisy.new_empty(shape), noisy.new_empty(shape)
@@ -94,13 +90,38 @@ def dct_shrink(
 ) -> tuple[Tensor, Tensor]:
     """The weighted sums of the blocks' estimates, and of their weights. `guide` counts only if `guided`."""
     sums, totals = _empty_sums(noisy)
-    (images, channels, height, width), settings = sums.shape, _Settings(RULES.index(rule), guided, weighted)
+    _fill((sums, totals), noisy, guide, level, _Settings(RULES.index(rule), guided, weighted), divided=False)
+    return sums, totals
+
+
+def dct_means(noisy: Tensor, guide: Tensor, level: Tensor, rule: str, guided: bool, weighted: bool) -> Tensor:
+    """The quotient of `dct_shrink` on the mirrored images, without the copies that its backward needs."""
+    means = noisy.new_empty(noisy.shape)
+    _fill((means, means), noisy, guide, level, _Settings(RULES.index(rule), guided, weighted), divided=True)
+    return means
+
+
+def _fill(
+    outputs: tuple[Tensor, Tensor],
+    noisy: Tensor,
+    guide: Tensor,
+    level: Tensor,
+    settings: _Settings,
+    *,
+    divided: bool,
+) -> None:
+    images, channels, height, width = outputs[0].shape
     tiles = boxes(height, width, _BAND, _COLUMNS)
     team = Team(images * channels * len(tiles))
-    inputs = array(noisy), array(guide), compact(_block_levels(level, noisy))
+    inputs = (
+        array(noisy),
+        array(guide),
+        compact(level.expand(images, channels, height + _HALO, width + _HALO)),
+    )
     planes = team.space(5, int(tiles[0, 2]) + 2 * _HALO, pitch(int(tiles[0, 3]) + 2 * _HALO))
-    team.run(_shrink, inputs, tiles, settings, (planes, team.space(_END)), (array(sums), array(totals)))
-    return sums, totals
+    team.run(
+        _shrink, inputs, tiles, settings, divided, (planes, team.space(_END)), tuple(map(array, outputs))
+    )
 
 
 def _empty_gradients(grad_sums: Tensor, grad_totals: Tensor, *arguments: Tensor) -> tuple[Tensor, ...]:
@@ -121,7 +142,8 @@ def dct_shrink_backward(
     height, width = noisy.shape[2:]
     settings = _Settings(RULES.index(rule), guided, weighted)
     grads = [F.pad(grad, (_HALO,) * 4) for grad in (grad_sums, grad_totals)]
-    *inputs, levels = (t.flatten(0, 1) for t in (noisy, guide, *grads, _block_levels(level, noisy)))
+    inputs = [t.flatten(0, 1) for t in (noisy, guide, *grads)]
+    levels = level.expand(*noisy.shape[:2], height - _HALO, width - _HALO).flatten(0, 1)
     to_noisy, to_guide, to_level = (noisy.new_empty(noisy.shape) for _ in range(3))
     outputs = [t.flatten(0, 1).numpy() for t in (to_noisy, to_guide, to_level)]
 
@@ -265,19 +287,20 @@ def _shrink(
     inputs: tuple[Floats, ...],
     tiles: Ints,
     settings: _Settings,
+    divided: bool,
     spaces: tuple[Floats, Floats],
     outputs: tuple[Floats, ...],
 ) -> None:
     """A thread's planes hold a tile of the image, the guide and the levels, and its sums and totals."""
     planes, work = fork(team, spaces)
     (rule, guided, weighted), channels = settings, inputs[0].shape[1]
+    missing = _HALO - (inputs[0].shape[2] - outputs[0].shape[2]) // 2  # The margin that is left to mirror.
     for job in claimed(team):
         plane, (top, left, height, width) = locate(job, tiles)
         i, c, rows = plane // channels, plane % channels, height + 2 * _HALO
-        for k in range(len(inputs)):
-            margin = _HALO if k == 2 else 2 * _HALO
-            if guided or k != 1:
-                read_box(inputs[k][i, c], (top, left, height + margin, width + margin), planes[k], 0)
+        for k in range(1 + guided):
+            read_box(inputs[k][i, c], (top - missing, left - missing, rows, width + 2 * _HALO), planes[k], 0)
+        read_box(inputs[2][i, c], (top, left, height + _HALO, width + _HALO), planes[2], 0)
         clear(planes[3:])
         for x in range(0, width + _HALO, WIDTH):
             _analyse_rows(planes[0, :rows], x, work, _NOISY)
@@ -292,7 +315,10 @@ def _shrink(
                     add_to(work, _TOTALS + row * _ROW, weight * _ROOT_8)
             _add_rows(work, _SUMS, planes[3, :rows], x)
             _add_rows(work, _TOTALS, planes[4, :rows], x)
-        for k in range(len(outputs)):
+        for y in range(_HALO, _HALO + height if divided else 0):
+            for x in range(_HALO, _HALO + width, WIDTH):
+                store(planes, (3, y, x), load(planes, (3, y, x)) / load(planes, (4, y, x)))
+        for k in range(1 if divided else 2):
             write_box(planes[3 + k], _HALO, _HALO, outputs[k][i, c], (top, left, height, width))
 
 

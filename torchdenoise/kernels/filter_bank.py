@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from torch import Tensor
 
-from torchdenoise.kernels.runtime import Floats, Ints, array, kernel, operator, subroutine
-from torchdenoise.kernels.simd import WIDTH, broadcast, load, splat, store
+from torchdenoise.kernels.runtime import Floats, Ints, array, inlined, kernel, operator
+from torchdenoise.kernels.simd import WIDTH, broadcast, lane_numbers, load, splat, store, where
 from torchdenoise.kernels.team import Team, claimed, fork
 from torchdenoise.kernels.tiling import boxes, locate
 
@@ -81,7 +81,7 @@ def synthesise_bands(low: Tensor, details: Tensor, filters: Tensor, step: int, d
     return x
 
 
-@subroutine
+@inlined
 def _correlate(target: Floats, add: bool, source: Floats, starts: Ints, stride: int, taps: Floats) -> None:
     """`target[i]` becomes, or with `add` gains, `Σ taps[k] · source[starts[k · stride] + i]`."""
     i = 0
@@ -93,11 +93,19 @@ def _correlate(target: Floats, add: bool, source: Floats, starts: Ints, stride: 
         store(target, i, left)
         store(target, i + WIDTH, right)
         i += 2 * WIDTH
-    for rest in range(i, len(target)):
-        value = target[rest] if add else np.float32(0)
+    if len(target) >= WIDTH:
+        for rest in range(i, len(target), WIDTH):
+            first = min(rest, len(target) - WIDTH)  # The last vector overlaps what is done.
+            value = load(target, first) if add else splat(0)
+            for k in range(len(taps)):
+                value += broadcast(taps, k) * load(source, starts[np.uint64(k * stride)] + first)
+            store(target, first, where(lane_numbers() < rest - first, load(target, first), value))
+        return
+    for rest in range(len(target)):
+        number = target[rest] if add else np.float32(0)
         for k in range(len(taps)):
-            value += taps[k] * source[np.uint64(starts[np.uint64(k * stride)] + rest)]
-        target[rest] = value
+            number += taps[k] * source[np.uint64(starts[np.uint64(k * stride)] + rest)]
+        target[rest] = number
 
 
 @kernel

@@ -1,6 +1,5 @@
 """How a kernel is compiled, given its arrays and registered as an operator."""
 
-import ctypes
 import logging
 import math
 from collections.abc import Callable
@@ -20,6 +19,7 @@ Ints = NDArray[np.int64]
 #: Gets one INFO record whenever a kernel is compiled instead of loaded from the cache.
 logger = logging.getLogger("torchdenoise.kernels")
 _library = torch.library.Library("torchdenoise", "FRAGMENT")
+_implementations: dict[Any, Callable[..., Any]] = {}
 
 # Kernels allocate nothing, so they need no reference counting, which would cost atomics in inner loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -54,9 +54,25 @@ def operator(shapes: Callable[..., Any]) -> Callable[[Function], Function]:
         _library.define(name + torch.library.infer_schema(function, mutates_args=()))
         _library.impl(name, function, "CPU")
         torch.library.register_fake(f"torchdenoise::{name}", shapes, lib=_library)
-        return cast(Function, getattr(torch.ops.torchdenoise, name).default)
+        registered = getattr(torch.ops.torchdenoise, name).default
+        _implementations[registered] = function
+        return cast(Function, registered)
 
     return register
+
+
+def unobserved(*tensors: Tensor) -> bool:
+    """Whether no tracer, mode, tensor subclass or autograd has to see an operation on these tensors."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
+        return False
+    if torch.overrides.has_torch_function(tensors) or any(type(tensor) is not Tensor for tensor in tensors):
+        return False
+    return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
+
+
+def direct(registered: Function, *tensors: Tensor) -> Function:
+    """An operator, or its function where these arguments are `unobserved`. That saves about 0.1 ms."""
+    return cast(Function, _implementations[registered]) if unobserved(*tensors) else registered
 
 
 def register_backward(forward: Any, backward: Any, *, outputs: int = 1) -> None:
@@ -88,12 +104,13 @@ def register_backward(forward: Any, backward: Any, *, outputs: int = 1) -> None:
 
 def array(tensor: Tensor) -> NDArray[Any]:
     """A C-contiguous NumPy view of a CPU tensor, or a copy if it has other strides."""
-    return tensor.detach().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)
 
 
 def compact(tensor: Tensor) -> Floats:
     """`array`, but planes that were expanded from one value stay 1×1."""
-    return array(tensor[..., :1, :1] if tensor.stride()[-2:] == (0, 0) else tensor)
+    values = tensor.numpy(force=True)
+    return np.ascontiguousarray(values[..., :1, :1] if values.strides[-2:] == (0, 0) else values)
 
 
 def own(part: Tensor) -> Tensor:
@@ -101,15 +118,10 @@ def own(part: Tensor) -> Tensor:
     return part.clone(memory_format=torch.contiguous_format)
 
 
-def aligned(memory: Floats, shape: tuple[int, ...]) -> Floats:
-    """A view that starts on a cache line. `memory` needs 16 values to spare."""
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64  # `memory.ctypes` is slower.
-    return np.ndarray(shape, np.float32, memory, start)
-
-
 def scratch(*shape: int) -> Floats:
     """Zeroed float32 work space that starts on a cache line."""
-    return aligned(np.zeros(math.prod(shape) + 16, np.float32), shape)
+    memory = np.zeros(math.prod(shape) + 16, np.float32)
+    return np.ndarray(shape, np.float32, memory, -memory.ctypes.data % 64)
 
 
 def pitch(width: int) -> int:

@@ -13,6 +13,7 @@ A job writes only its own part of the result, which must not depend on what the 
 """
 
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -26,12 +27,13 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from torchdenoise import progress
 from torchdenoise.kernels import threads
-from torchdenoise.kernels.runtime import Floats, aligned
+from torchdenoise.kernels.runtime import Floats, scratch
 
 # Python reports progress, and notices an interrupt, only between waves.
 _WAVE_PER_THREAD = 32
 # Threads' work spaces lie at least this many bytes apart, or each core's prefetcher steals the other's lines.
 _PAGE = 4096
+_LARGEST_KEPT = 32 * 2**20
 # The array that a team's threads share.
 _REGION, _THREADS, _PLACES, _JOINED, _NEXT, _END = range(6)
 _INT, _LONG, _BYTES = ir.IntType(32), ir.IntType(64), cgutils.voidptr_t
@@ -39,18 +41,31 @@ _MEMBER = ir.FunctionType(ir.VoidType(), [_BYTES])
 _PARALLEL = ir.FunctionType(ir.VoidType(), [_MEMBER.as_pointer(), _BYTES, _INT, _INT])
 
 
+class _Kept(threading.local):
+    """Memory for a calling thread's next team: touching fresh pages takes as long as a quick kernel."""
+
+    memory = scratch(0)
+
+
+_kept = _Kept()
+
+
 class Team:
     """Up to `torch.get_num_threads()` threads, for the jobs numbered from 0 to `jobs - 1`."""
 
     def __init__(self, jobs: int) -> None:
         self._jobs, self._threads = jobs, torch.get_num_threads()
-        self._places = min(jobs, self._threads)
+        self._places, self._used = min(jobs, self._threads), 0
 
     def space(self, *shape: int) -> Floats:
         """The first thread's work space. Those of the others follow it in memory, where `fork` finds them."""
         spacing = (4 * math.prod(shape) + 2 * _PAGE) & -_PAGE
-        memory = np.empty(self._places * spacing // 4, np.float32)
-        return aligned(memory, shape)
+        start, self._used = self._used, self._used + self._places * spacing // 4
+        if self._used > _LARGEST_KEPT // 4:
+            return np.ndarray(shape, np.float32, scratch(self._used - start))
+        if self._used > len(_kept.memory):
+            _kept.memory = scratch(self._used)
+        return np.ndarray(shape, np.float32, _kept.memory, 4 * start)
 
     def run(self, kernel: Callable[..., None], *arguments: object, reported: bool = True) -> None:
         """Call `kernel(team, *arguments)`. If `reported`, its jobs are the current stage of `progress`."""

@@ -15,6 +15,7 @@ from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, is_map
 from torchdenoise.kernels import dct as twin
 from torchdenoise.kernels.backend import use_twin
+from torchdenoise.kernels.runtime import unobserved
 from torchdenoise.methods.transform.cosine_pyramid import denoise_scales
 from torchdenoise.methods.transform.gains import empirical_gain, hard_gain, wiener_gain
 from torchdenoise.methods.transform.overlaps import overlap_sum
@@ -145,9 +146,11 @@ class DCT(Denoiser):
         halo, guided = size // 2 if centre else size - 1, len(images) == 2
         unsupported = "needs aggregated blocks of 8×8" if centre or size != twin.PATCH_SIZE else None
         if use_twin("dct_shrink", *images, level, differentiable=True, unsupported=unsupported):
-            images = [mirror_pad(image, halo) for image in images]
             level = _block_mean(mirror_pad(level, halo), size) if mapped else level
             weighted = self.aggregation == "weighted"
+            if unobserved(*images, level):
+                return twin.dct_means(images[0], images[-1], level, rule, guided, weighted)
+            images = [mirror_pad(image, halo) for image in images]
             sums, totals = twin.dct_shrink(images[0], images[-1], level, rule, guided, weighted)
             return sums / totals
 
