@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -101,6 +102,24 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, straight, tmp_path):
     assert torch.equal(layer(x), td.MLPDenoiser.load(tmp_path)(x))
     with pytest.warns(UserWarning, match="already spent its budget"):
         train(folder, tmp_path, resume=True)
+
+
+def test_a_run_stored_in_format_1_opens_whole_and_resumes(folder, tmp_path):
+    stored = Path(__file__).with_name("stored_run_v1")
+    x = torch.arange(36.0).view(6, 6).sin() * 0.2 + 0.5
+    change = td.MLPDenoiser.load(stored)(x, 0.1) - x
+    assert change[2, :4].tolist() == pytest.approx(
+        [8.5e-05, -3.9e-05, -0.000107, -7.3e-05], abs=2e-6
+    )  # As when it was stored.
+
+    State.load(stored).save(tmp_path)
+    torch.testing.assert_close(
+        *(load_file(run / "state.safetensors") for run in (tmp_path, stored)), atol=0, rtol=0
+    )
+    run = shutil.copytree(stored, tmp_path / "run")
+    train(folder, run, steps=6, resume=True, device="cpu", progress=False)
+    assert State.load(run).step == 6
+    assert not same_weights(run, stored)
 
 
 def test_ctrl_c_saves_and_a_crash_loses_only_the_steps_since(folder, straight, tmp_path, monkeypatch):
