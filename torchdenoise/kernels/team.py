@@ -56,12 +56,14 @@ class Team:
     def __init__(self, jobs: int) -> None:
         self._jobs, self._threads = jobs, torch.get_num_threads()
         self._places, self._used = min(jobs, self._threads), 0
+        self._region = threads.region_address() if self._places > 1 else 0
+        self._in_pool = self._places > 1 and not self._region
 
     def space(self, *shape: int) -> Floats:
         """The first thread's work space. Those of the others follow it in memory, where `fork` finds them."""
         spacing = (4 * math.prod(shape) + 2 * _PAGE) & -_PAGE
         start, self._used = self._used, self._used + self._places * spacing // 4
-        if self._used > _LARGEST_KEPT // 4:
+        if self._in_pool or self._used > _LARGEST_KEPT // 4:  # A pool works on after an interrupt.
             return np.ndarray(shape, np.float32, scratch(self._used - start))
         if self._used > len(_kept.memory):
             _kept.memory = scratch(self._used)
@@ -69,16 +71,16 @@ class Team:
 
     def run(self, kernel: Callable[..., None], *arguments: object, reported: bool = True) -> None:
         """Call `kernel(team, *arguments)`. If `reported`, its jobs are the current stage of `progress`."""
-        region, wave = threads.region_address() if self._places > 1 else 0, _WAVE_PER_THREAD * self._threads
+        wave = _WAVE_PER_THREAD * self._threads
         firsts = range(0, self._jobs, wave)
         for first in progress.over(firsts) if reported else firsts:
             # OpenMP gets all of its threads, even for fewer jobs: it would end those left out.
-            shared = [region, self._threads, self._places, 0, first, min(first + wave, self._jobs)]
+            shared = [self._region, self._threads, self._places, 0, first, min(first + wave, self._jobs)]
             team = np.array(shared, np.int64)
-            if region or self._places == 1:
-                kernel(team, *arguments)
-            else:
+            if self._in_pool:
                 threads.run_all(lambda same: kernel(same, *arguments), [team] * self._places)
+            else:
+                kernel(team, *arguments)
 
 
 def _shared(context: Any, builder: Any, signature: Any, values: Any) -> Any:
