@@ -12,13 +12,7 @@ from torch import Tensor
 from torchdenoise.kernels.neighbourhood.backward import average_backward, fold
 from torchdenoise.kernels.neighbourhood.forward import average
 from torchdenoise.kernels.neighbourhood.pairs import Layout, layout_of
-from torchdenoise.kernels.runtime import (
-    Floats,
-    array,
-    operator,
-    register_backward,
-    scratch,
-)
+from torchdenoise.kernels.runtime import Floats, array, operator, register_backward, scratch
 from torchdenoise.kernels.team import Team
 from torchdenoise.kernels.threads import in_parallel, per_thread
 from torchdenoise.kernels.tiling import Tile, boxes, cut

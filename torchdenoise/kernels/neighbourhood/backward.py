@@ -12,11 +12,7 @@ from torchdenoise.kernels.neighbourhood.pairs import (
     mapped_decay,
     row_vectors,
 )
-from torchdenoise.kernels.runtime import (
-    Floats,
-    kernel,
-    subroutine,
-)
+from torchdenoise.kernels.runtime import Floats, kernel, subroutine
 from torchdenoise.kernels.simd import (
     WIDTH,
     Lanes,

@@ -6,19 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdenoise.kernels.runtime import (
-    Floats,
-    Ints,
-    inlined,
-    pitch,
-    subroutine,
-)
-from torchdenoise.kernels.simd import (
-    WIDTH,
-    Lanes,
-    load,
-    maximum,
-)
+from torchdenoise.kernels.runtime import Floats, Ints, inlined, pitch, subroutine
+from torchdenoise.kernels.simd import WIDTH, Lanes, load, maximum
 from torchdenoise.kernels.tiling import Box
 from torchdenoise.kernels.windows import read_box
 

@@ -23,9 +23,7 @@ from torchdenoise.kernels.runtime import (
     register_backward,
     scratch,
 )
-from torchdenoise.kernels.simd import (
-    WIDTH,
-)
+from torchdenoise.kernels.simd import WIDTH
 from torchdenoise.kernels.team import Team
 from torchdenoise.kernels.threads import in_parallel, per_thread
 from torchdenoise.kernels.tiling import Box, boxes

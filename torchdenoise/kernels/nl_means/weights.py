@@ -5,12 +5,7 @@ import math
 import numpy as np
 
 from torchdenoise.kernels.nl_means.plan import Plan, Taps
-from torchdenoise.kernels.runtime import (
-    Floats,
-    Ints,
-    inlined,
-    subroutine,
-)
+from torchdenoise.kernels.runtime import Floats, Ints, inlined, subroutine
 from torchdenoise.kernels.simd import (
     WIDTH,
     Lanes,
