@@ -20,6 +20,11 @@ from torchdenoise.kernels.tiling import Tile, boxes, cut
 _ROWS, _COLUMNS = 64, 512
 
 
+def _tile_shape(radius: int) -> tuple[int, int]:
+    """The ring of weights grows with a tile's width and the cube of the radius; the margin favours height."""
+    return (_ROWS, _COLUMNS) if radius <= 5 else (2 * _ROWS, _COLUMNS // 2)
+
+
 def _plane_size(height: int, layout: Layout) -> tuple[int, int]:
     """Room for a tile with its margin, and a spare row for reads past the last one."""
     return height + 2 * layout.radius + 1, layout.stride
@@ -46,13 +51,10 @@ def _inputs(x: Tensor, guide: Tensor, spread: Tensor) -> tuple[Floats, Floats, F
 def _filter(result: Tensor, x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor, radius: int) -> Tensor:
     """Fill `result` with the means, and a further channel, if it has one, with what normalised them."""
     inputs, (images, channels, height, width) = _inputs(x, guide, spread), x.shape
-    tiles = boxes(height, width, _ROWS, _COLUMNS)
+    tiles = boxes(height, width, *_tile_shape(radius))
     team, layout = Team(images * len(tiles)), layout_of(int(tiles[0, 3]), radius, falloff.item())
     planes = _planes(inputs, _plane_size(int(tiles[0, 2]), layout), team.space)
-    ring, means = (
-        team.space(layout.earlier.size * layout.stride),
-        team.space(channels + 1, layout.stride),
-    )
+    ring, means = team.space(layout.earlier.size * layout.stride), team.space(channels + 1, layout.stride)
     team.run(average, inputs, tiles, layout, (*planes, ring, means), array(result))
     return result
 
@@ -67,7 +69,7 @@ def neighbourhood_mean(x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor
 def neighbourhood_mean_backward(
     grad: Tensor, x: Tensor, guide: Tensor, spread: Tensor, falloff: Tensor, radius: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    inputs, tiles = _inputs(x, guide, spread), cut(x, _ROWS, _COLUMNS)
+    inputs, tiles = _inputs(x, guide, spread), cut(x, *_tile_shape(radius))
     layout = layout_of(tiles[0].box()[3], radius, falloff.item())
     found = x.new_empty(x.shape[0], x.shape[1] + 1, *x.shape[2:])
     means = _filter(found, x, guide, spread, falloff, radius).detach().numpy()

@@ -59,18 +59,14 @@ def _average_row(
         if count == 3:
             second, third = load(image, (c + 1, 0, p)), load(image, (c + 2, 0, p))
         for j in range(shifts):
-            offset = layout.offsets[j]
+            later, sooner = p + layout.offsets[j], p - layout.offsets[j]
             after = load(ring, (slot * shifts + j) * stride + x)
             before = load(ring, earlier[j] + x)
             weights += after + before
-            first += after * load(image, (c, 0, p + offset)) + before * load(image, (c, 0, p - offset))
+            first += after * load(image, (c, 0, later)) + before * load(image, (c, 0, sooner))
             if count == 3:
-                second += after * load(image, (c + 1, 0, p + offset)) + before * load(
-                    image, (c + 1, 0, p - offset)
-                )
-                third += after * load(image, (c + 2, 0, p + offset)) + before * load(
-                    image, (c + 2, 0, p - offset)
-                )
+                second += after * load(image, (c + 1, 0, later)) + before * load(image, (c + 1, 0, sooner))
+                third += after * load(image, (c + 2, 0, later)) + before * load(image, (c + 2, 0, sooner))
         scale = 1 / weights
         store(means, (len(image), x), scale)
         store(means, (c, x), first * scale)
