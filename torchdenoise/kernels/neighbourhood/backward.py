@@ -12,7 +12,7 @@ from torchdenoise.kernels.neighbourhood.pairs import (
     mapped_decay,
     row_vectors,
 )
-from torchdenoise.kernels.runtime import Floats, kernel, subroutine
+from torchdenoise.kernels.runtime import Floats, inlined, kernel
 from torchdenoise.kernels.simd import (
     WIDTH,
     Lanes,
@@ -25,28 +25,25 @@ from torchdenoise.kernels.simd import (
     total,
     where,
 )
-from torchdenoise.kernels.tiling import Box
+from torchdenoise.kernels.tiling import GREY, Box
 from torchdenoise.kernels.windows import mirrored
 
 _SMALLEST_WEIGHT = 1.01 * math.exp(-LARGEST_EXPONENT)
 
 
-@subroutine
+@inlined
 def _pairs_backward(
-    share: Floats,
-    mean: Floats,
-    image: Floats,
-    guide: Floats,
-    spread: Floats,
+    values: tuple[Floats, ...],
+    channels: int,
+    guides: int,
     row: int,
     j: int,
     width: int,
     layout: Layout,
-    to_image: Floats,
-    to_guide: Floats,
-    to_spread: Floats,
+    found: tuple[Floats, Floats, Floats],
 ) -> Lanes:
     """Differentiate one row of pairs at shift `j`, and return the sum of the gradients to their exponents."""
+    (share, mean, image, guide, spread), (to_image, to_guide, to_spread) = values, found
     offset, spatial = layout.offsets[j], broadcast(layout.log2_weights, j)
     mapped, decay = spread.shape[1] > 1, 1 / broadcast(spread, (0, 0, 0))
     to_exponents, to_spreads = splat(0), splat(0)
@@ -54,9 +51,9 @@ def _pairs_backward(
         p, q = row + k * WIDTH, row + k * WIDTH + offset
         if mapped:
             decay = mapped_decay(spread, p, q)
-        scaled = distance(guide, len(guide), p, q) * decay
+        scaled = distance(guide, guides, p, q) * decay
         weight, to_weight = exp2(bounded(scaled * -LOG2_E + spatial)), splat(0)
-        for c in range(len(image)):
+        for c in range(channels):
             here, there = load(share, (c, 0, p)), load(share, (c, 0, q))
             add_to(to_image, (c, 0, p), weight * there)
             add_to(to_image, (c, 0, q), weight * here)
@@ -64,7 +61,7 @@ def _pairs_backward(
             to_weight += there * (load(image, (c, 0, p)) - load(mean, (c, 0, q)))
         to_exponent = where(weight > _SMALLEST_WEIGHT, to_weight * weight, 0)
         to_exponents += to_exponent
-        for c in range(len(guide)):
+        for c in range(guides):
             pull = (load(guide, (c, 0, q)) - load(guide, (c, 0, p))) * (to_exponent * decay * 2)
             add_to(to_guide, (c, 0, p), pull)
             add_to(to_guide, (c, 0, q), -pull)
@@ -94,13 +91,16 @@ def average_backward(
     `share` is the incoming gradient over the sum of weights, and zero outside the tile.
     """
     fill(inputs, i, box, layout, planes)
-    (image, guide, spread), (to_image, to_guide, to_spread), to_falloff = planes, found, 0.0
+    values, width, to_falloff = (share, mean, planes[0], planes[1], planes[2]), box[3], 0.0
+    channels, guides = len(planes[0]), len(planes[1])
     for y in range(box[2] + layout.radius):
         for j in range(len(layout.down)):
-            to_exponents = _pairs_backward(
-                share, mean, image, guide, spread, y * layout.stride, j, box[3], layout,
-                to_image, to_guide, to_spread,
-            )  # fmt: skip
+            if channels == guides == 1:
+                to_exponents = _pairs_backward(values, GREY, GREY, y * layout.stride, j, width, layout, found)
+            else:
+                to_exponents = _pairs_backward(
+                    values, channels, guides, y * layout.stride, j, width, layout, found
+                )
             to_falloff -= total(to_exponents) * (layout.down[j] ** 2 + layout.across[j] ** 2)
     return to_falloff
 
@@ -112,8 +112,12 @@ def fold(planes: Floats, box: Box, layout: Layout, image: Floats) -> None:
     if planes.shape[1] == 1:
         image[0, 0, 0] += planes[0, 0, 0]
         return
+    whole = width // WIDTH * WIDTH
     for c in range(len(image)):
         for y in range(height + 2 * radius):
             target = image[c, mirrored(top + y - radius, image.shape[1])]
-            for x in range(-radius, width + radius):
+            for x in range(0, whole, WIDTH):
+                add_to(target, left + x, load(planes, (c, y, layout.left + x)))
+            for k in range(width - whole + 2 * radius):
+                x = k - radius if k < radius else k - radius + whole
                 target[mirrored(left + x, len(target))] += planes[c, y, layout.left + x]
