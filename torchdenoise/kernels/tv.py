@@ -37,9 +37,10 @@ from torchdenoise.kernels.simd import (
 )
 from torchdenoise.kernels.team import Team, claimed, fork
 from torchdenoise.kernels.threads import in_parallel
-from torchdenoise.kernels.tiling import GREY, Tile, boxes, cut, locate
+from torchdenoise.kernels.tiling import COLOUR, GREY, Tile, boxes, cut, locate
 from torchdenoise.kernels.windows import read_box, write_box
 
+# Forward tiles are half as tall: more jobs share out better, and their sweeps skip most of the halo rows.
 _SIDE = 256
 # Keeps 0 / 0 out of the columns beyond the image, whose weight is zero.
 _TINY = 1e-30
@@ -66,9 +67,9 @@ def tv_steps(state: Tensor, x: Tensor, weight: Tensor, steps: list[float], dual:
     """
     table, result = _table(steps), _empty_state(state, x, weight, steps, dual)
     (images, channels, height, width), halos = x.shape, 2 * (len(table) + 1)
-    tiles = boxes(height, width, _SIDE, _SIDE)
+    tiles = boxes(height, width, _SIDE // 2, _SIDE)
     team, stride = Team(images * len(tiles)), pitch(min(width, _SIDE + halos) + 2 * WIDTH)
-    rows = min(height, _SIDE + halos)
+    rows = min(height, _SIDE // 2 + halos)
     inputs = compact(state), array(x), compact(weight)
     spaces = tuple(team.space(values.shape[1], rows, stride) for values in inputs)
     team.run(
@@ -179,22 +180,31 @@ def _iterate(
     state: Floats,
     image: Floats,
     weight: Floats,
-    height: int,
-    width: int,
+    size: tuple[int, int],
+    wanted: tuple[int, int],
     table: Floats,
     ring: Floats,
     history: Floats,
 ) -> None:
-    """Each iteration is one sweep in place, with the dual update a row behind the primal."""
-    channels = len(image)
+    """Each iteration is one sweep in place, with the dual update a row behind the primal.
+
+    It covers only the rows that can still reach the `wanted` range of rows.
+    """
+    channels, (height, width) = len(image), size
     for k in range(len(table)):
-        for y in range(height + 1):
-            if y < height:
+        reach, step = len(table) - k, table[k, 2]
+        first, end = max(wanted[0] - reach, 0), min(wanted[1] + reach, height)
+        for y in range(first, end + 1):
+            if y < end:
                 _primal_row(state, image, y, width, table[k, 0], table[k, 1], ring)
-            if y and channels == 1:
-                _dual_row(state, weight, GREY, y - 1, height, width, table[k, 2], ring, history, k)
-            elif y:
-                _dual_row(state, weight, channels, y - 1, height, width, table[k, 2], ring, history, k)
+            if y == first:
+                continue
+            if channels == 1:
+                _dual_row(state, weight, GREY, y - 1, end, width, step, ring, history, k)
+            elif channels == 3:
+                _dual_row(state, weight, COLOUR, y - 1, end, width, step, ring, history, k)
+            else:
+                _dual_row(state, weight, channels, y - 1, end, width, step, ring, history, k)
 
 
 @kernel
@@ -217,7 +227,7 @@ def _solve(
         for k in range(len(inputs)):
             for c in range(inputs[k].shape[1]):
                 read_box(inputs[k][i, c], (top - above, left - before, rows, columns), planes[k][c], WIDTH)
-        _iterate(state, image, weight, rows, columns, table, ring, history)
+        _iterate(state, image, weight, (rows, columns), (above, above + height), table, ring, history)
         for c in range(result.shape[1]):
             write_box(state[c], above, WIDTH + before, result[i, c], (top, left, height, width))
 
@@ -226,7 +236,7 @@ def _solve(
 def _replay(
     state: Floats, image: Floats, weight: Floats, width: int, table: Floats, ring: Floats, history: Floats
 ) -> None:
-    _iterate(state, image, weight, image.shape[1], width, table, ring, history)
+    _iterate(state, image, weight, (image.shape[1], width), (0, image.shape[1]), table, ring, history)
 
 
 @subroutine
