@@ -99,7 +99,7 @@ def test_a_box_is_read_as_numpy_mirrors_it(sizes, corner):
     ],
 )
 def test_small_tiles_agree_with_pytorch_forward_and_backward(name, options, mapped, monkeypatch):
-    for module, sizes in ((nl_means, {"_ROWS": 4, "_COLUMNS": 32}), (dct, {"_BAND": 9, "_COLUMNS": 30})):
+    for module, sizes in ((nl_means, {"_ROWS": 4, "_COLUMNS": 32}), (dct, {"_ROWS": 9, "_COLUMNS": 30})):
         for constant, size in sizes.items():
             monkeypatch.setattr(module, constant, size)
     layer, x = td.create(name, SIGMA, **options), (0.5 * torch.rand(2, 2, 23, 107)).requires_grad_()
@@ -114,7 +114,7 @@ def test_small_tiles_agree_with_pytorch_forward_and_backward(name, options, mapp
 
 @pytest.mark.parametrize("name", ["nl-means", "dct", "tv", "bilateral"])
 def test_what_a_wild_image_leaves_in_the_work_space_does_not_reach_the_next(name, monkeypatch):
-    for module, constant in ((nl_means, "_ROWS"), (dct, "_BAND"), (tv, "_SIDE"), (neighbourhood, "_ROWS")):
+    for module, constant in ((nl_means, "_ROWS"), (dct, "_ROWS"), (tv, "_SIDE"), (neighbourhood, "_ROWS")):
         monkeypatch.setattr(module, constant, 8)
     layer, x = td.create(name, SIGMA), 0.4 * torch.rand(1, 1, 29, 37)
     assert torch.equal(layer(torch.cat([1e30 * torch.randn_like(x), x]))[1:], layer(x))

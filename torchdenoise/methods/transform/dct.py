@@ -15,6 +15,7 @@ from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, is_map
 from torchdenoise.kernels import dct as twin
 from torchdenoise.kernels.backend import use_twin
+from torchdenoise.kernels.dct.strips import PATCH_SIZE
 from torchdenoise.kernels.runtime import unobserved
 from torchdenoise.methods.transform.cosine_pyramid import denoise_scales
 from torchdenoise.methods.transform.gains import empirical_gain, hard_gain, wiener_gain
@@ -144,7 +145,7 @@ class DCT(Denoiser):
         """`images` is the noisy image, and its guide if it has one."""
         size, centre, mapped = self.patch_size, self.aggregation == "centre", is_map(level)
         halo, guided = size // 2 if centre else size - 1, len(images) == 2
-        unsupported = "needs aggregated blocks of 8×8" if centre or size != twin.PATCH_SIZE else None
+        unsupported = "needs aggregated blocks of 8×8" if centre or size != PATCH_SIZE else None
         if use_twin("dct_shrink", *images, level, differentiable=True, unsupported=unsupported):
             level = _block_mean(mirror_pad(level, halo), size) if mapped else level
             weighted = self.aggregation == "weighted"

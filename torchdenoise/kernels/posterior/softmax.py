@@ -1,27 +1,10 @@
-"""Twins of the softmax sums of the global estimator, sixteen queries at a time.
-
-Both kernels add to `peaks` (Q,) and `sums` (Q, 1 + D): Σ w and Σ w · key, with w = exp(score − peak).
-A query's result never depends on its neighbours in the lanes, so work may be cut by the number of threads.
-"""
+"""The kernels: scoring keys against sixteen queries, and summing them under the softmax."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchdenoise.kernels.runtime import (
-    Floats,
-    Ints,
-    array,
-    inlined,
-    kernel,
-    operator,
-    scratch,
-    subroutine,
-)
+from torchdenoise.kernels.runtime import Floats, Ints, inlined, kernel, subroutine
 from torchdenoise.kernels.simd import (
     WIDTH,
     Lanes,
@@ -36,126 +19,17 @@ from torchdenoise.kernels.simd import (
     total,
     where,
 )
-from torchdenoise.kernels.threads import run_all
 
-_LANES = 2 * WIDTH
+LANES = 2 * WIDTH
 _LOG2_E = math.log2(math.e)
 # Weights below 2⁻³⁰ of the largest are dropped.
 _NEGLIGIBLE = -30.0
-_NOTHING = -3e38
-_CHUNK_ELEMENTS = 2**20
-_Space = tuple[Floats, Floats, Floats, Floats, Ints]
-_Job = tuple[Ints, Ints, Ints, _Space]
-
-
-def _empty_summary(
-    queries: Tensor, turns: Tensor, keys: Tensor, bias: Tensor, count: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    rows, length = queries.shape
-    return queries.new_empty(rows), queries.new_empty(rows, 1 + length), turns.new_empty(rows, count)
-
-
-@operator(_empty_summary)
-def choose_clusters(
-    queries: Tensor, turns: Tensor, keys: Tensor, bias: Tensor, count: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Choose the `count` best scores, as turn · K + cluster, and sum over the others."""
-    peaks, sums, chosen = _empty_summary(queries, turns, keys, bias, count)
-    points, table = array(queries), (array(turns), array(keys), array(bias))
-    outputs = array(peaks.fill_(_NOTHING)), array(sums.zero_()), array(chosen)
-
-    def work(part: slice) -> None:
-        space = _work_space(len(turns) * len(keys), keys.shape[1])
-        results = outputs[0][part], outputs[1][part], outputs[2][part]
-        _choose(points[part], *table, *results, scratch(_LANES, count), space)
-
-    run_all(work, _shares(len(queries)))
-    return peaks, sums, chosen
-
-
-def _empty_sums(queries: Tensor, *others: object) -> tuple[Tensor, Tensor]:
-    return queries.new_empty(len(queries)), queries.new_empty(len(queries), 1 + queries.shape[1])
-
-
-@operator(_empty_sums)
-def weigh_clusters(
-    queries: Tensor,
-    turns: Tensor,
-    patches: Tensor,
-    scale: Tensor,
-    clusters: Tensor | None,
-    turn_of: Tensor | None,
-    cluster_size: int,
-    centred_channels: int,
-) -> tuple[Tensor, Tensor]:
-    """Sum over the patches of `clusters` (Q, T), in the turns `turn_of`; without them, over everything.
-
-    Args:
-        scale: what brings `patches` (N, D) to the units of the queries.
-        centred_channels: into how many parts a patch is cut to remove their means; zero keeps them.
-    """
-    peaks, sums = _empty_sums(queries)
-    points, orders, outputs = (
-        array(queries),
-        array(turns),
-        (array(peaks.fill_(_NOTHING)), array(sums.zero_())),
-    )
-    count = -(-len(patches) // cluster_size)
-    jobs = [
-        (*_visitors(part, len(turns), clusters, turn_of, count), _work_space(cluster_size, queries.shape[1]))
-        for part in _shares(len(queries))
-    ]
-
-    def work(some: Ints, keys: Floats, bias: Floats, known: Floats, job: _Job) -> None:
-        visitors, starts, stops, space = job
-        _visit(points, orders, keys, bias, visitors, starts[some], stops[some], known, *outputs, space)
-
-    visited = np.flatnonzero(sum(stops - starts for _, starts, stops, _ in jobs))
-    for chunk in _keys(patches, visited, cluster_size, scale, centred_channels):
-        run_all(partial(work, *chunk, outputs[0].copy()), jobs)
-    return peaks, sums
-
-
-def _shares(rows: int) -> list[slice]:
-    step = max(-(-rows // torch.get_num_threads()), 4 * _LANES)
-    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
-
-
-def _work_space(keys: int, length: int) -> _Space:
-    """Queries by lane, scores, sums by lane, one value for each lane, and the keys that carry weight."""
-    by_lane = scratch(length, _LANES), scratch(keys, _LANES), scratch(1 + length, _LANES), scratch(_LANES)
-    return *by_lane, np.empty(keys, np.int64)
-
-
-def _visitors(
-    part: slice, turns: int, clusters: Tensor | None, turn_of: Tensor | None, count: int
-) -> tuple[Ints, Ints, Ints]:
-    """Codes `query · turns + turn`, and where those of each cluster start and stop."""
-    if clusters is None or turn_of is None:
-        everyone = np.arange(part.start * turns, part.stop * turns)
-        return everyone, np.zeros(count, np.int64), np.full(count, len(everyone))
-    codes = torch.arange(part.start, part.stop)[:, None] * turns + turn_of[part]
-    ordered, order = clusters[part].flatten().sort(stable=True)
-    edges = np.searchsorted(array(ordered), np.arange(count + 1))
-    return array(codes.flatten()[order]), edges[:-1], edges[1:]
-
-
-def _keys(
-    patches: Tensor, clusters: Ints, size: int, scale: Tensor, centred_channels: int
-) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Read clusters a few at a time, as float32 keys (n, size, D) and their biases (n, size)."""
-    step = max(_CHUNK_ELEMENTS // (size * patches.shape[1]), 1)
-    for some in np.split(clusters, range(step, len(clusters), step)):
-        rows = (torch.from_numpy(some)[:, None] * size + torch.arange(size)).flatten()
-        keys = patches.detach().index_select(0, rows.clamp_max(len(patches) - 1)).float()
-        bias = np.empty(len(keys), np.float32)
-        _normalise(array(keys), np.float32(scale), centred_channels, bias)
-        bias[array(rows) >= len(patches)] = _NOTHING
-        yield some, array(keys).reshape(-1, size, patches.shape[1]), bias.reshape(-1, size)
+NOTHING = -3e38
+Space = tuple[Floats, Floats, Floats, Floats, Ints]
 
 
 @kernel
-def _normalise(keys: Floats, scale: np.float32, channels: int, bias: Floats) -> None:
+def normalise(keys: Floats, scale: np.float32, channels: int, bias: Floats) -> None:
     length = keys.shape[1] // max(channels, 1)
     whole = length - length % WIDTH
     for i in range(len(keys)):
@@ -178,7 +52,7 @@ def _normalise(keys: Floats, scale: np.float32, channels: int, bias: Floats) -> 
 
 
 @kernel
-def _visit(
+def visit(
     queries: Floats,
     turns: Ints,
     keys: Floats,
@@ -189,13 +63,13 @@ def _visit(
     known: Floats,
     peaks: Floats,
     sums: Floats,
-    space: _Space,
+    space: Space,
 ) -> None:
     by_lane, scores, lane_sums, lane_peaks, kept = space
     for cluster in range(len(keys)):
-        for first in range(starts[cluster], stops[cluster], _LANES):
-            last = min(first + _LANES, stops[cluster]) - 1
-            for lane in range(_LANES):
+        for first in range(starts[cluster], stops[cluster], LANES):
+            last = min(first + LANES, stops[cluster]) - 1
+            for lane in range(LANES):
                 query, turn = divmod(visitors[min(first + lane, last)], len(turns))
                 _fill_lane(queries[query], turns[turn], by_lane, lane)
                 lane_peaks[lane] = known[query]
@@ -209,7 +83,7 @@ def _visit(
 
 
 @kernel
-def _choose(
+def choose(
     queries: Floats,
     turns: Ints,
     keys: Floats,
@@ -218,19 +92,19 @@ def _choose(
     sums: Floats,
     chosen: Ints,
     best: Floats,
-    space: _Space,
+    space: Space,
 ) -> None:
     by_lane, scores, lane_sums, lane_peaks, kept = space
     count = len(keys)
-    for first in range(0, len(queries), _LANES):
-        lanes = min(_LANES, len(queries) - first)
+    for first in range(0, len(queries), LANES):
+        lanes = min(LANES, len(queries) - first)
         for turn in range(len(turns)):
             for lane in range(lanes):
                 _fill_lane(queries[first + lane], turns[turn], by_lane, lane)
             _score(by_lane, keys, bias, scores[turn * count : (turn + 1) * count])
         _take_best(scores, chosen[first : first + lanes], best, lane_peaks)
-        for lane in range(_LANES):
-            lane_peaks[lane] = _NOTHING
+        for lane in range(LANES):
+            lane_peaks[lane] = NOTHING
         for turn in range(len(turns)):
             _weigh(scores[turn * count : (turn + 1) * count], keys, lane_peaks, kept, lane_sums)
             for lane in range(lanes):
@@ -306,7 +180,7 @@ def _weigh(scores: Floats, keys: Floats, peaks: Floats, kept: Ints, sums: Floats
 def _take_best(scores: Floats, chosen: Ints, best: Floats, to_beat: Floats) -> None:
     """Move the best rows of each lane from `scores` to `chosen`, by insertion into the sorted `best`."""
     lanes, count = chosen.shape
-    for lane in range(_LANES):
+    for lane in range(LANES):
         to_beat[lane] = -np.inf if lane < lanes else np.inf
     for lane in range(lanes):
         for place in range(count):
@@ -325,7 +199,7 @@ def _take_best(scores: Floats, chosen: Ints, best: Floats, to_beat: Floats) -> N
             to_beat[lane] = best[lane, count - 1]
     for lane in range(lanes):
         for place in range(count):
-            scores[chosen[lane, place], lane] = _NOTHING
+            scores[chosen[lane, place], lane] = NOTHING
 
 
 @subroutine
