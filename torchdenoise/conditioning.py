@@ -15,6 +15,7 @@ _LARGEST_CONTRAST = 1e8
 SMALLEST_SIGMA = 1e-3
 # Powers of two, so that Python's floats and float32 tensors draw the same line.
 _TAME_CONTRAST, _LEAST_TAME_SIGMA, _GREATEST_TAME_SIGMA = 2.0**8, 2.0**-13, 2.0**17
+_EACH_IMAGE = 1, 2, 3
 
 
 def fill_missing(x: Tensor, finite: Tensor) -> Tensor:
@@ -32,13 +33,18 @@ def noise_units(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
 
     Both are constants to autograd, which is exact for a method that commutes with scale and offset.
     """
-    x, sigma = x.detach(), sigma.detach()
-    each_image = (1, 2, 3)
-    # Summing row by row keeps the rounding the same in any batch and on any number of threads.
-    offset = x.mean(3, keepdim=True).mean(2, keepdim=True).mean(1, keepdim=True)
-    contrast = x.amax(each_image, keepdim=True) - x.amin(each_image, keepdim=True)
-    scale = torch.maximum(sigma.amax(each_image, keepdim=True), contrast / _LARGEST_CONTRAST)
-    return offset, torch.where(scale < torch.finfo(x.dtype).tiny, 1, scale)
+    return _units(x, _extremes(x), sigma.detach().amax(_EACH_IMAGE, keepdim=True))
+
+
+def working_units(x: Tensor, sigma: Tensor, *, keep_tame: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`noise_units`, and sigma in them. With `keep_tame`, an image that `is_tame` stays in its own units."""
+    values, sigmas = _extremes(x), _extremes(sigma)
+    offset, scale = _units(x, values, sigmas[1])
+    level = (sigma / scale).clamp_min(SMALLEST_SIGMA)
+    if not keep_tame:
+        return offset, scale, level
+    tame = is_tame(values, sigmas)
+    return torch.where(tame, 0, offset), torch.where(tame, 1, scale), torch.where(tame, sigma, level)
 
 
 def in_any_units(denoise: Method) -> Method:
@@ -65,10 +71,13 @@ def is_tame(values: tuple[Any, Any], sigmas: tuple[Any, Any]) -> Any:
     )
 
 
-def tame_images(x: Tensor, sigma: Tensor) -> Tensor:
-    """`is_tame` for each image, as (B, 1, 1, 1)."""
-    values, sigmas = (
-        (t.amin((1, 2, 3), True), t.amax((1, 2, 3), True)) for t in (x.detach(), sigma.detach())
-    )
-    tame: Tensor = is_tame(values, sigmas)
-    return tame
+def _extremes(x: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.detach()
+    return x.amin(_EACH_IMAGE, keepdim=True), x.amax(_EACH_IMAGE, keepdim=True)
+
+
+def _units(x: Tensor, values: tuple[Tensor, Tensor], largest_sigma: Tensor) -> tuple[Tensor, Tensor]:
+    # Summing row by row keeps the rounding the same in any batch and on any number of threads.
+    offset = x.detach().mean(3, keepdim=True).mean(2, keepdim=True).mean(1, keepdim=True)
+    scale = torch.maximum(largest_sigma, (values[1] - values[0]) / _LARGEST_CONTRAST)
+    return offset, torch.where(scale < torch.finfo(x.dtype).tiny, 1, scale)

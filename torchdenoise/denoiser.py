@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, is_tame, noise_units, tame_images
+from torchdenoise.conditioning import SMALLEST_SIGMA, fill_missing, is_tame, noise_units, working_units
 from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, check_sigma, is_map
 from torchdenoise.kernels.backend import known_range, known_true
 from torchdenoise.noise.white import estimate_sigma
@@ -110,19 +110,12 @@ class Denoiser(nn.Module):
         return self._denoise_scaled(x, estimate_sigma(x).view(-1, 1, 1, 1))
 
     def _denoise_scaled(self, x: Tensor, sigma: Tensor) -> Tensor:
-        offset, scale = noise_units(x, sigma)
         if self._in_noise_units:
-            level = (sigma / scale).clamp_min(SMALLEST_SIGMA)
-            if self._takes_any_units():  # A tame image gets the same result, to the bit, in any batch.
-                tame = tame_images(x, sigma)
-                offset, scale, level = (
-                    offset.where(~tame, 0),
-                    scale.where(~tame, 1),
-                    level.where(~tame, sigma),
-                )
+            # A tame image gets the same result, to the bit, in any batch.
+            offset, scale, level = working_units(x, sigma, keep_tame=self._takes_any_units())
             clean = torch.addcmul(offset, self._denoise((x - offset).div_(scale), level), scale)
         else:
-            clean = self._denoise(x, torch.maximum(sigma, SMALLEST_SIGMA * scale))
+            clean = self._denoise(x, torch.maximum(sigma, SMALLEST_SIGMA * noise_units(x, sigma)[1]))
         return clean if known_true((sigma != 0).all()) else torch.where(sigma == 0, x, clean)
 
     def _takes_any_units(self) -> bool:

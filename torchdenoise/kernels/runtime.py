@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]
 
@@ -70,9 +71,10 @@ def unobserved(*tensors: Tensor) -> bool:
     return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
-def direct(registered: Function, *tensors: Tensor) -> Function:
-    """An operator, or its function where these arguments are `unobserved`. That saves about 0.1 ms."""
-    return cast(Function, _implementations[registered]) if unobserved(*tensors) else registered
+def call_directly(registered: Callable[..., Result], *arguments: object) -> Result:
+    """Call an operator, past the dispatcher where its tensors are `unobserved`. That saves about 0.1 ms."""
+    tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+    return (_implementations[registered] if unobserved(*tensors) else registered)(*arguments)
 
 
 def register_backward(forward: Any, backward: Any, *, outputs: int = 1) -> None:

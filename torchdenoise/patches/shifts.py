@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchdenoise.options import integer
@@ -63,12 +62,14 @@ def cell_means(x: Tensor, side: int) -> Tensor:
     return sum((x[..., i:columns:side] for i in range(1, side)), x[..., :columns:side]) / side**2
 
 
-def separable_sum(x: Tensor, taps: Sequence[float]) -> Tensor:
+def separable_sum(x: Tensor, taps: Sequence[float] | Tensor) -> Tensor:
     """Correlate the last two dimensions with `taps`, keeping only the places where all of them fit."""
+    first, *others = taps
     for dim in (-2, -1):
-        length = x.shape[dim] - len(taps) + 1
-        total = x.narrow(dim, 0, length) * taps[0]
-        for i in range(1, len(taps)):
-            total = torch.add(total, x.narrow(dim, i, length), alpha=taps[i])
+        length = x.shape[dim] - len(others)
+        total = x.narrow(dim, 0, length) * first
+        for i, tap in enumerate(others, 1):
+            shifted = x.narrow(dim, i, length)
+            total = total.addcmul(shifted, tap) if isinstance(tap, Tensor) else total.add(shifted, alpha=tap)
         x = total
     return x

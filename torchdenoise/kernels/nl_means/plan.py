@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdenoise.kernels.runtime import Floats, Ints, subroutine
+from torchdenoise.kernels.runtime import Floats, Ints, inlined, subroutine
 from torchdenoise.kernels.tiling import Box
 from torchdenoise.kernels.windows import read_box
 
@@ -61,15 +61,21 @@ def plan_for(layout: Layout, rows: int, length: int) -> Plan:
     )
 
 
+@inlined
+def _cell_row(cells: Floats, y: int, across: int, stride: int) -> int:
+    """The row of `cells` that holds every `stride`-th pixel of row `y`, from column `across` on."""
+    rows: int = cells.shape[1] // stride**2
+    return (y % stride * stride + across) * rows + y // stride
+
+
 @subroutine
 def split(image: Floats, top: int, left: int, height: int, width: int, stride: int, cells: Floats) -> None:
     """Copy a box of (C, H, W) to (C, stride² · rows, length): a channel's planes lie one under the other."""
-    rows = cells.shape[1] // stride**2
     for c in range(len(image)):
         for y in range(height):
             source = image[c, top + y]
             for across in range(stride):
-                target = cells[c, (y % stride * stride + across) * rows + y // stride]
+                target = cells[c, _cell_row(cells, y, across, stride)]
                 for x in range((width - across + stride - 1) // stride):
                     target[np.uint64(x)] = source[np.uint64(left + x * stride + across)]
 
@@ -77,12 +83,11 @@ def split(image: Floats, top: int, left: int, height: int, width: int, stride: i
 @subroutine
 def merge(cells: Floats, stride: int, image: Floats, top: int, left: int, height: int, width: int) -> None:
     """The inverse of `split`."""
-    rows = cells.shape[1] // stride**2
     for c in range(len(image)):
         for y in range(height):
             target = image[c, top + y]
             for across in range(stride):
-                source = cells[c, (y % stride * stride + across) * rows + y // stride]
+                source = cells[c, _cell_row(cells, y, across, stride)]
                 for x in range((width - across + stride - 1) // stride):
                     target[np.uint64(left + x * stride + across)] = source[np.uint64(x)]
 

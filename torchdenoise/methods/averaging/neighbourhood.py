@@ -12,7 +12,7 @@ from torchdenoise.inputs import Sigma, as_batch, broadcast_sigma, is_map, mean_v
 from torchdenoise.kernels import neighbourhood as twin
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.kernels.neighbourhood.pairs import LARGEST_EXPONENT
-from torchdenoise.kernels.runtime import direct
+from torchdenoise.kernels.runtime import call_directly
 from torchdenoise.noise.white import estimate_sigma
 from torchdenoise.options import given
 from torchdenoise.patches import map_tiles, shifted_views
@@ -84,9 +84,7 @@ class NeighbourhoodFilter(Denoiser):
         variance = mean_variance(sigma) * math.sqrt(guide.shape[1])
         spread = self._strength("h", x).square() * variance
         if use_twin("neighbourhood_mean", x, guide, spread, falloff, differentiable=True):
-            return direct(twin.neighbourhood_mean, x, guide, spread, falloff)(
-                x, guide, spread, falloff, radius
-            )
+            return call_directly(twin.neighbourhood_mean, x, guide, spread, falloff, radius)
         average = partial(neighbourhood_mean, falloff=falloff, radius=radius)
         images, per_image = ([x, guide, spread], []) if is_map(spread) else ([x, guide], [spread])
         cost = self.window**2 * max(x.shape[1], guide.shape[1])

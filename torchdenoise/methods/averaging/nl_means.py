@@ -113,9 +113,7 @@ class NLMeans(Denoiser):
         layout = self._colour if batch.shape[1] == 3 else self._grey
         side = len(layout.taps) * layout.stride + layout.window - 1
         around = mirror_pad(batch, side // 2)[:, :, row : row + side, column : column + side]
-        weights = patch_weights(around, *self._kernel(level.square().mean(1, keepdim=True)), layout)[
-            ..., 0, 0
-        ]
+        weights = patch_weights(around, *self._kernel(mean_variance(level)), layout)[..., 0, 0]
         return weights if x.ndim == 4 else weights[0]
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdenoise import progress
 from torchdenoise.colour import from_opponent, luminance, to_opponent
 from torchdenoise.denoiser import Denoiser
-from torchdenoise.inputs import Sigma, is_map
+from torchdenoise.inputs import Sigma, is_map, mean_variance
 from torchdenoise.kernels import low_rank as twin
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.options import PRESETS, Preset, given, integer, one_of
@@ -116,7 +116,7 @@ class LowRank(Denoiser):
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         # In units of each channel's own noise, the channels can be mixed.
         unit = sigma.mean((2, 3), keepdim=True)
-        y, variance = to_opponent(x / unit), (sigma / unit).square().mean(1, keepdim=True)
+        y, variance = to_opponent(x / unit), mean_variance(sigma / unit)
         shrinkage = self._strength("shrinkage", x)
         first, *searches = self._colour if x.shape[1] == 3 else self._grey
         with progress.stage(0, len(searches) + 1):

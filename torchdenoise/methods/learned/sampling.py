@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from torchdenoise.inputs import as_batch
 from torchdenoise.options import integer, positive
+from torchdenoise.patches import extract_patches
 from torchdenoise.patches.chunking import chunk_elements
 
 #: A batch (B, C, H, W), one image, or a sequence of either. Sizes may differ.
@@ -47,7 +48,7 @@ def sample_patches(
         batch = _with_channels(as_batch(images[done]).detach().cpu(), channels)
         if min(batch.shape[2:]) < patch_size:
             continue
-        patches = batch.unfold(2, patch_size, 1).unfold(3, patch_size, 1).permute(0, 2, 3, 1, 4, 5)
+        patches = extract_patches(batch, patch_size)
         rows, columns = patches.shape[1:3]
         share = None if wanted is None else -(-(wanted - found) // (len(images) - done))
         for places in torch.randperm(len(batch) * rows * columns, generator=generator)[:share].split(longest):

@@ -9,10 +9,11 @@ from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.methods.smoothing.defaults import at_level
 from torchdenoise.methods.smoothing.differences import structure_tensor
-from torchdenoise.methods.smoothing.gaussian import convolve, gaussian_taps
+from torchdenoise.methods.smoothing.gaussian import gaussian_taps
 from torchdenoise.options import given
 from torchdenoise.patches import map_tiles
 from torchdenoise.patches.padding import trim
+from torchdenoise.patches.shifts import separable_sum
 
 # A gradient well under this share of sigma per pixel has no direction.
 _FLAT = 1e-3
@@ -29,7 +30,7 @@ def anisotropic(x: Tensor, variance: Tensor, along: Tensor, around: Tensor) -> T
     """
     reach, blur = len(along) // 2, len(around) // 2
     margin = max(reach, blur) + 1
-    smooth = convolve(trim(x, margin - blur - 1), around)
+    smooth = separable_sum(trim(x, margin - blur - 1), around)
     xx, xy, yy = structure_tensor(smooth)
     flat = _FLAT**2 * variance
     # The gradient's doubled angle does not depend on its sign, so channels cannot cancel.

@@ -10,24 +10,13 @@ from torchdenoise.inputs import Sigma
 from torchdenoise.methods.smoothing.defaults import at_level
 from torchdenoise.options import given, integer, positive
 from torchdenoise.patches import map_tiles
+from torchdenoise.patches.shifts import separable_sum
 
 
 def gaussian_taps(width: Tensor, radius: int) -> Tensor:
     """exp(−t² / 2 width²) at t = −radius..radius, scaled to sum to one."""
     steps = torch.arange(-radius, radius + 1, dtype=width.dtype, device=width.device)
     return torch.softmax(-0.5 * (steps / width).square(), 0)
-
-
-def convolve(x: Tensor, taps: Tensor) -> Tensor:
-    """Filter rows and columns with symmetric `taps`, keeping only the places where all of them fit."""
-    weights = taps.unbind()
-    for dim in (-2, -1):
-        length = x.shape[dim] - len(weights) + 1
-        total = x.narrow(dim, 0, length) * weights[0]
-        for i in range(1, len(weights)):
-            total = torch.addcmul(total, x.narrow(dim, i, length), weights[i])
-        x = total
-    return x
 
 
 class Gaussian(Denoiser):
@@ -57,4 +46,6 @@ class Gaussian(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
         taps = gaussian_taps(self._strength("width", x), self.window // 2)
-        return map_tiles(lambda tile: convolve(tile, taps), [x], halo=self.window // 2, cost=4 * x.shape[1])
+        return map_tiles(
+            lambda tile: separable_sum(tile, taps), [x], halo=self.window // 2, cost=4 * x.shape[1]
+        )

@@ -12,7 +12,7 @@ from torchdenoise.denoiser import Denoiser
 from torchdenoise.inputs import Sigma, mean_variance
 from torchdenoise.kernels import tv as twin
 from torchdenoise.kernels.backend import use_twin
-from torchdenoise.kernels.runtime import direct
+from torchdenoise.kernels.runtime import call_directly
 from torchdenoise.methods.smoothing.defaults import at_level
 from torchdenoise.methods.smoothing.differences import divergence, gradient
 from torchdenoise.options import given, integer
@@ -71,9 +71,7 @@ def _solve(state: Tensor, x: Tensor, weight: Tensor, iterations: int, *, dual: b
         return state if dual else state[:, : x.shape[1]].clone()
     for run in progress.over(spans(iterations, _LONGEST_RUN)):
         table = [value for step in steps[run] for value in step]
-        state = direct(twin.tv_steps, state, x, weight)(
-            state, x, weight, table, dual or run.stop < iterations
-        )
+        state = call_directly(twin.tv_steps, state, x, weight, table, dual or run.stop < iterations)
     return state
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdenoise.kernels import filter_bank as twin
 from torchdenoise.kernels.backend import use_twin
-from torchdenoise.kernels.runtime import direct
+from torchdenoise.kernels.runtime import call_directly
 from torchdenoise.patches import mirror_pad
 
 
@@ -19,7 +19,7 @@ def analyse(x: Tensor, filters: Tensor, *, step: int = 1, dilation: int = 1) -> 
     margin = filters.shape[1] - 2 if step == 2 else 0
     margins = margin, margin + x.shape[3] % step, margin, margin + x.shape[2] % step
     if use_twin("filter_bank", x):
-        return direct(twin.analyse_bands, x)(x, filters, step, dilation, list(margins))
+        return call_directly(twin.analyse_bands, x, filters, step, dilation, list(margins))
     across, down = _kernels(filters)
     planes = mirror_pad(x, margins, repeat_edge=True).flatten(0, 1).unsqueeze(1)
     planes = F.conv2d(planes, down, stride=(step, 1), dilation=(dilation, 1))
@@ -32,7 +32,7 @@ def synthesise(low: Tensor, details: Tensor, filters: Tensor, *, step: int = 1, 
     """The inverse of `analyse`, at the pixels for which all coefficients are present."""
     filters, margin = filters * (step / 2), (filters.shape[1] - step) * dilation
     if use_twin("filter_bank", low, details):
-        return direct(twin.synthesise_bands, low, details)(low, details, filters, step, dilation)
+        return call_directly(twin.synthesise_bands, low, details, filters, step, dilation)
     across, down = _kernels(filters)
     planes = torch.cat([low.unsqueeze(2), details], 2).flatten(0, 1)
     planes = F.conv_transpose2d(
