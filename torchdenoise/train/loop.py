@@ -5,12 +5,12 @@ from contextlib import nullcontext
 from typing import cast
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchdenoise.methods.mlp.network import window
 from torchdenoise.methods.mlp.precision import quickest_products
 from torchdenoise.patches.chunking import spans
+from torchdenoise.train.loss import LOSS_FLOOR, scene_losses
 from torchdenoise.train.ranks import Ranks, stop_requests
 from torchdenoise.train.recorder import Recorder
 from torchdenoise.train.sampler import Batch, PatchSampler
@@ -20,19 +20,8 @@ from torchdenoise.train.state import State
 _WEIGHT_DECAY = 0.02
 # The model is a mean of past weights, with those of step t weighted as t to this power.
 _AVERAGE_POWER = 15
-_LOSS_SPREAD, _LOSS_FLOOR = 0.35, 0.05
 # On a CPU a batch is taken in parts of this many patches, so that what backward needs stays in the cache.
 _CPU_PATCHES = 504
-
-
-def scene_losses(estimate: Tensor, batch: Batch, floor: float) -> Tensor:
-    """For each scene, √(its patches' squared error + floor), in units of σ, weighted towards their centres.
-
-    The root gives smooth scenes, whose errors are small, the weight that PSNR's logarithm gives them.
-    """
-    error = (estimate - batch.noise().to(estimate.device)).square()
-    error = error * window(estimate.shape[-1], _LOSS_SPREAD, estimate)
-    return (error.view(len(batch.places), -1).mean(1) + floor).sqrt()
 
 
 def add_gradients(
@@ -60,7 +49,7 @@ def take_steps(
     recorder: Recorder | None,
     *,
     mixed_precision: bool,
-    loss_floor: float = _LOSS_FLOOR,
+    loss_floor: float = LOSS_FLOOR,
 ) -> bool:
     """Train until the budget is spent, and return True; or until Ctrl-C, and return False."""
     device = ranks.device

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdenoise.core.inputs import is_map
 from torchdenoise.methods.mlp.config import MLPConfig
+from torchdenoise.methods.mlp.denoising import turned
 from torchdenoise.methods.mlp.inputs import Inputs, normalise, read_planes, reads_planes
 from torchdenoise.methods.mlp.views import Sampling, Views, lay_out, samplings
 from torchdenoise.patches.padding import mirror_pad
@@ -42,6 +44,8 @@ class Batch(NamedTuple):
     noise_planes: Tensor
     #: (scenes, patches of each, 4): as `read_planes` takes them.
     places: Tensor
+    #: Above 1, a scene's patches overlap in a square grid with this many along each side.
+    mosaic: int = 1
 
     def part(self, scenes: slice) -> "Batch":
         return self._replace(places=self.places[scenes])
@@ -61,6 +65,11 @@ class Batch(NamedTuple):
         return _cut(self.noise_planes, self.places.flatten(0, 1), Sampling(self.config.output_size))
 
 
+def mosaic_stride(config: MLPConfig) -> int:
+    """That of the default preset."""
+    return max(config.output_size // 2, 1)
+
+
 def seeded(*keys: int) -> torch.Generator:
     """A generator whose stream is unrelated to that of any other keys."""
     return torch.Generator().manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
@@ -73,6 +82,7 @@ class PatchSampler:
         scene: makes the scene of a given number, always the same. Numbers are asked for in rising order.
         renewal: new scenes per step. Less saves time where a scene is dear, and reuses its noise more.
         keys: seed the choice of patches.
+        mosaic: see `Batch`. Its square must divide `batch_size`. At 1 the patches are scattered.
     """
 
     def __init__(
@@ -82,16 +92,21 @@ class PatchSampler:
         batch_size: int,
         renewal: float,
         keys: tuple[int, ...] = (0,),
+        mosaic: int = 1,
     ) -> None:
         self._config, self._scene, self._renewal, self._keys = config, scene, renewal, keys
-        self._siblings = math.gcd(batch_size, _PATCHES_PER_SCENE)
+        self._mosaic, self._reach = mosaic, (mosaic - 1) * mosaic_stride(config)
+        grid = torch.cartesian_prod(*[torch.arange(mosaic)] * 2)
+        #: From a mosaic's first place to each of its places. As in denoising, every second one is transposed.
+        self._offsets = F.pad(torch.cat([grid * mosaic_stride(config), grid.sum(1, True) % 2], 1), (1, 0))
+        self._siblings = mosaic**2 if mosaic > 1 else math.gcd(batch_size, _PATCHES_PER_SCENE)
         self._families = batch_size // self._siblings
         self._slots = min(max(batch_size // 4, _FEWEST_SCENES), _MOST_SCENES)
         self._overhang = config.output_size // 3
         self._samplings = [*samplings(config), Sampling(config.output_size)]
         #: For each of `Views` and then for the noise: (slots, C, side, side).
         self._planes: dict[int, Tensor] = {}
-        #: How many rows and columns of patches each slot has.
+        #: In how many rows and columns of each slot a mosaic can begin.
         self._positions = torch.zeros(self._slots, 2, dtype=torch.long)
         self._held = range(0)
 
@@ -105,22 +120,25 @@ class PatchSampler:
 
         generator = seeded(*self._keys, step)
         slots = torch.randint(self._slots, (self._families,), generator=generator)
-        slots = slots.repeat_interleave(self._siblings)
+        slots = slots.repeat_interleave(self._siblings // self._mosaic**2)
         corners = torch.randint(2**31, (len(slots), 2), generator=generator) % self._positions[slots]
-        places = torch.cat([slots[:, None], corners, torch.zeros_like(slots)[:, None]], 1)
+        places = F.pad(torch.cat([slots[:, None], corners], 1), (0, 1))[:, None] + self._offsets
         views = Views._make(self._planes.get(i) for i in range(len(Views._fields)))
-        return Batch(self._config, views, self._planes[len(views)], places.view(-1, self._siblings, 4))
+        places = places.view(-1, self._siblings, 4)
+        return Batch(self._config, views, self._planes[len(views)], places, self._mosaic)
 
     def _place(self, scene: Scene, slot: int) -> None:
         overhang, size = self._overhang, self._config.output_size
-        views = lay_out(self._config, scene.noisy, scene.sigma, scene.pilot, (overhang,) * 4)
-        noise = mirror_pad((scene.noisy - scene.target) / scene.sigma, overhang)
-        self._positions[slot] = torch.tensor(noise.shape[2:]) - size + 1
+        below, right = (max(overhang, size + self._reach - overhang - n) for n in scene.noisy.shape[2:])
+        overhangs = overhang, right, overhang, below
+        views = lay_out(self._config, scene.noisy, scene.sigma, scene.pilot, overhangs)
+        noise = mirror_pad((scene.noisy - scene.target) / scene.sigma, overhangs)
+        self._positions[slot] = torch.tensor(noise.shape[2:]) - size - self._reach + 1
         for i, plane in enumerate([*views, noise]):
             if plane is None:
                 continue
             if i not in self._planes:
-                side = max(SCENE_SIZE + 2 * overhang - size, 0) + self._samplings[i].extent
+                side = max(SCENE_SIZE + 2 * overhang - size, self._reach) + self._samplings[i].extent
                 side = side if is_map(plane) else 1
                 self._planes[i] = plane.new_empty(self._slots, plane.shape[1], side, side)
             self._planes[i][slot, :, : plane.shape[2], : plane.shape[3]] = plane[0]
@@ -128,7 +146,7 @@ class PatchSampler:
 
 def _cut(planes: Tensor, places: Tensor, sampling: Sampling) -> Tensor:
     """Patches (N, C, size, size), copied a row at a time."""
-    slots, top, left, _ = places.T
+    slots, top, left, transposed = places.T
     if not is_map(planes):
         return planes[slots]
     channels, side = planes.shape[1:3]
@@ -136,4 +154,4 @@ def _cut(planes: Tensor, places: Tensor, sampling: Sampling) -> Tensor:
     starts = (slots * channels * side + top) * side + left
     lines = planes.flatten().unfold(0, sampling.extent, 1)[:, :: sampling.step]
     patches = lines.index_select(0, (starts[:, None] + rows.flatten() * side).flatten())
-    return patches.view(-1, channels, sampling.size, sampling.size)
+    return turned(patches.view(-1, channels, sampling.size, sampling.size), transposed.bool())

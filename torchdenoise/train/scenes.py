@@ -19,6 +19,7 @@ _USES, _USES_WITH_PILOT = 2, 8
 # With a folder larger than memory, how many scenes are cut from one share before the next is read.
 _SCENES_PER_SHARE = 256
 _SCENE_STREAM = 1
+_MOSAICS = (4, 5, 3)
 
 
 def patch_sampler(sources: Sequence[Source], settings: Settings, rank: int, memory: float) -> PatchSampler:
@@ -27,7 +28,10 @@ def patch_sampler(sources: Sequence[Source], settings: Settings, rank: int, memo
     uses = _USES_WITH_PILOT if config.guide_size else _USES
     renewal = settings.batch_size * config.output_size**2 / (uses * area)
     scenes = Scenes(sources, settings, rank, memory)
-    return PatchSampler(config, scenes.make, settings.batch_size, renewal, (settings.seed, rank))
+    # Overlapping patches would share the noise of a noisy target, and so average less of it away.
+    fitting = (side for side in _MOSAICS if settings.batch_size % side**2 == 0 and not settings.self_supervised)
+    keys = settings.seed, rank
+    return PatchSampler(config, scenes.make, settings.batch_size, renewal, keys, next(fitting, 1))
 
 
 def with_pilot(scene: Scene, settings: Settings) -> Scene:

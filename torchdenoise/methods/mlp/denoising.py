@@ -20,7 +20,7 @@ from torchdenoise.patches.chunking import chunk_elements, recomputed, tiles
 from torchdenoise.patches.colour import from_opponent
 from torchdenoise.patches.extraction import extract_patches, grid_length, patch_indices
 
-_WINDOW_SPREAD = 0.25
+WINDOW_SPREAD = 0.25
 
 
 def mlp_denoise(
@@ -49,7 +49,7 @@ def mlp_denoise(
     below, right = (c - side - overhang for c, side in zip(covered, x.shape[2:], strict=True))
     planes = lay_out(config, x, sigma, pilot, (overhang, right, overhang, below))
 
-    weights = window(size, _WINDOW_SPREAD, x)
+    weights = window(size, WINDOW_SPREAD, x)
     sums, totals = x.new_zeros(batch, channels, *covered), x.new_zeros(1, 1, *covered)
     per_patch = max(channels * config.input_size**2, 2 * config.hidden, config.width)
     batches, row_spans, column_spans = tiles(
@@ -121,7 +121,7 @@ def _inputs(
         if not is_map(plane):
             return plane[:, None, None].expand(*grid, -1, -1, -1).flatten(0, 2)
         patches = extract_patches(plane, sampling.extent, stride)[..., :: sampling.step, :: sampling.step]
-        return _turned(patches, transposed).flatten(0, 2)
+        return turned(patches, transposed).flatten(0, 2)
 
     if products is None or not reads_planes(config, planes):
         return normalise(config, Views._make(map(cut, planes, samplings(config))), products)
@@ -144,12 +144,13 @@ def _overlap(noise: Tensor, transposed: Tensor, weights: Tensor, stride: int) ->
     if noise.shape[0] == MIRRORS and wants_triton(noise) and use_twin("mlp_overlap", noise):
         return from_opponent(overlap_parities(noise, transposed, weights, stride))
     patches = from_opponent(join(noise, noise.shape[0] * noise.shape[2] // size**2, size))
-    patches = _turned(patches.unflatten(0, (-1, rows, columns)), transposed) * weights
+    patches = turned(patches.unflatten(0, (-1, rows, columns)), transposed) * weights
     sums = patches.new_zeros(
         patches.shape[0], patches.shape[3], *((n - 1) * stride + size for n in (rows, columns))
     )
     return add_patches(sums, patches, patch_indices(sums, size, stride).unflatten(1, (rows, columns)))
 
 
-def _turned(patches: Tensor, transposed: Tensor) -> Tensor:
-    return torch.where(transposed[:, :, None, None, None], patches.mT, patches)
+def turned(patches: Tensor, transposed: Tensor) -> Tensor:
+    """Patches (..., C, p, p), transposed where the mask (...) says so."""
+    return torch.where(transposed[..., None, None, None], patches.mT, patches)
