@@ -29,7 +29,9 @@ def patch_sampler(sources: Sequence[Source], settings: Settings, rank: int, memo
     renewal = settings.batch_size * config.output_size**2 / (uses * area)
     scenes = Scenes(sources, settings, rank, memory)
     # Overlapping patches would share the noise of a noisy target, and so average less of it away.
-    fitting = (side for side in _MOSAICS if settings.batch_size % side**2 == 0 and not settings.self_supervised)
+    fitting = (
+        side for side in _MOSAICS if settings.batch_size % side**2 == 0 and not settings.self_supervised
+    )
     keys = settings.seed, rank
     return PatchSampler(config, scenes.make, settings.batch_size, renewal, keys, next(fitting, 1))
 

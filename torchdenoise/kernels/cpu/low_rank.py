@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.kernels.cpu.support.groups import Band, by_lane, centre, gather, scatter, sum_bands
+from torchdenoise.kernels.cpu.support.groups import Band, sum_bands
+from torchdenoise.kernels.cpu.support.lane_groups import by_lane, centre, gather, scatter
 from torchdenoise.kernels.cpu.support.linalg import (
     Matrix,
     cholesky,
@@ -21,8 +22,9 @@ from torchdenoise.kernels.cpu.support.linalg import (
 )
 from torchdenoise.kernels.cpu.support.ridge import ROUNDING_PER_TERM, ROUNDINGS, failed_lanes
 from torchdenoise.kernels.cpu.support.runtime import Floats, Ints, inlined, kernel, subroutine, widened
-from torchdenoise.kernels.cpu.support.simd import WIDTH, Lanes, largest, load, maximum, splat, store, where
+from torchdenoise.kernels.cpu.support.simd import Lanes, largest, maximum, where
 from torchdenoise.kernels.cpu.support.threads import per_thread
+from torchdenoise.kernels.cpu.support.wide import WIDTH, load, splat, store
 from torchdenoise.kernels.operators import operator, own, register_backward, shaped_like
 
 _EPSILON = float(np.finfo(np.float32).eps)
@@ -142,7 +144,7 @@ def _centred_gain(removal: Matrix, i: int, j: int, mean: Lanes) -> Lanes:
 def _fit(
     noisy: Floats, pilot: Floats, levels: Floats, group: int, places: Ints, first: int, size: int, work: Work
 ) -> Lanes:
-    """Fill the work space with centred X and Z, R, D and the weights of eight groups. Returns their ridge."""
+    """Fill the work space with centred X and Z, R, D and the weights of a vector of groups. Returns their ridge."""
     patches, removed, model, removal, spare, means, per_member = work[:7]
     members, length, model_length = places.shape[1], len(noisy) * size * size, len(pilot) * size * size
     gather(pilot, places, first, size, model)

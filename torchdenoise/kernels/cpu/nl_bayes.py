@@ -9,15 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdenoise.core.cosine import dct_matrix
-from torchdenoise.kernels.cpu.support.groups import (
-    Band,
-    by_lane,
-    centre,
-    count_patches,
-    gather,
-    scatter,
-    sum_bands,
-)
+from torchdenoise.kernels.cpu.support.groups import Band, spread_corners, sum_bands
+from torchdenoise.kernels.cpu.support.lane_groups import by_lane, centre, gather, scatter
 from torchdenoise.kernels.cpu.support.linalg import (
     Matrix,
     cholesky,
@@ -30,8 +23,9 @@ from torchdenoise.kernels.cpu.support.linalg import (
 )
 from torchdenoise.kernels.cpu.support.ridge import ROUNDING_PER_TERM, ROUNDINGS, failed_lanes
 from torchdenoise.kernels.cpu.support.runtime import Floats, Ints, inlined, kernel, subroutine, widened
-from torchdenoise.kernels.cpu.support.simd import WIDTH, Lanes, add_to, largest, load, maximum, splat, where
+from torchdenoise.kernels.cpu.support.simd import Lanes, largest, maximum, where
 from torchdenoise.kernels.cpu.support.threads import per_thread
+from torchdenoise.kernels.cpu.support.wide import WIDTH, add_to, load, splat
 from torchdenoise.kernels.operators import operator, own, register_backward, shaped_like
 
 #: The DCT gathers the trace in a few entries, whose roundings then do not average out.
@@ -77,14 +71,14 @@ def bayes_filter(
 ) -> tuple[Tensor, Tensor]:
     """`noise` and `ridge` are (B, groups, C or C·p²); `flat_below` is (B, groups, 1)."""
     images = widened(noisy)
-    pilots = widened(pilot) if has_pilot else images
+    pilots, box = widened(pilot) if has_pilot else images, np.ones(patch_size, np.float32)
     levels, channels = _levels(noise, ridge, flat_below), noisy.shape[1]
     work_space = per_thread(lambda: _work_space(indices.shape[2], channels, patch_size))
 
     def work(band: Band) -> None:
         _filter(
             images[band.image], pilots[band.image], has_pilot, levels[band.image], band.groups.start,
-            band.places, patch_size, band.sums[:-1], band.sums[-1], band.origin, work_space(),
+            band.places, patch_size, band.sums[:-1], band.sums[-1], box, band.origin, work_space(),
         )  # fmt: skip
 
     sums = sum_bands(work, indices, noisy, images.shape[-1], patch_size, channels + 1)
@@ -154,7 +148,7 @@ def _model(
     size: int,
     work: Work,
 ) -> tuple[Lanes, Lanes]:
-    """Centre eight groups and factor their A. Returns 1 in the lanes that are flat, and the ridge's floor."""
+    """Centre the groups and factor their A. Returns 1 in the lanes that are flat, and the ridge's floor."""
     patches, model, factor, means = work[0], work[1], work[2], work[3]
     channels, members, area = noisy.shape[0], places.shape[1], size * size
     length = channels * area
@@ -241,6 +235,7 @@ def _filter(
     size: int,
     sums: Floats,
     counts: Floats,
+    box: Floats,
     origin: int,
     work: Work,
 ) -> None:
@@ -261,7 +256,9 @@ def _filter(
                 for i in range(length):
                     put(solved, member, i, _estimate(means, flat, i, get(solved, member, i)))
         scatter(solved, places, first, size, sums, origin)
-    count_patches(places, size, counts, origin)
+    for place in places.flat:
+        counts.flat[place - origin] += 1
+    spread_corners(counts, box)
 
 
 @kernel

@@ -9,7 +9,8 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchdenoise.kernels.cpu.support.simd import WIDTH, _lanes, _pointer
+from torchdenoise.kernels.cpu.support.lanes import LanesType, address
+from torchdenoise.kernels.cpu.support.simd import WIDTH
 
 #: float32, or bfloat16 as `numbers` gives it.
 Numbers = NDArray[Any]
@@ -24,23 +25,17 @@ def numbers(tensor: Tensor) -> Numbers:
     return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    narrow = signature.args[0].dtype == types.int16
-    pointer = _pointer(context, builder, signature, values)
-    return builder.bitcast(pointer, (_HALVES if narrow else _FLOATS).as_pointer())
-
-
 @intrinsic
 def read(typing: Any, array: Any, index: Any) -> Any:
     """`simd.load`, from either type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, values), align=2)
+        value = builder.load(address(context, builder, signature, values, WIDTH), align=2)
         if array.dtype == types.float32:
             return value
         return builder.bitcast(builder.shl(builder.zext(value, _WORDS), _SIXTEEN), _FLOATS)
 
-    return _lanes(array, index), generate
+    return LanesType(WIDTH)(array, index), generate
 
 
 @intrinsic
@@ -52,7 +47,7 @@ def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
         if array.dtype == types.int16:
             rounded = builder.add(builder.bitcast(value, _WORDS), ir.Constant(_WORDS, [0x8000] * WIDTH))
             value = builder.trunc(builder.lshr(rounded, _SIXTEEN), _HALVES)
-        builder.store(value, _address(context, builder, signature, values), align=2)
+        builder.store(value, address(context, builder, signature, values, WIDTH), align=2)
         return context.get_dummy_value()
 
     return types.none(array, index, value), generate

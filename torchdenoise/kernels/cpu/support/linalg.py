@@ -1,4 +1,4 @@
-"""Linear algebra on eight small matrices at once, one in each lane.
+"""Linear algebra on several small matrices at once, one in each lane.
 
 A matrix is a view `(memory, start, row step, column step)` into flat memory, so transposing is free. Work
 goes in register tiles of 3×3, and every dimension of a result is rounded up with `padded`: keep the surplus
@@ -8,7 +8,8 @@ rows and columns of the inputs at zero.
 from typing import TypeAlias
 
 from torchdenoise.kernels.cpu.support.runtime import Floats, inlined, scratch, subroutine
-from torchdenoise.kernels.cpu.support.simd import WIDTH, Lanes, load, maximum, splat, sqrt, store
+from torchdenoise.kernels.cpu.support.simd import Lanes, maximum, sqrt
+from torchdenoise.kernels.cpu.support.wide import WIDTH, load, splat, store
 
 Matrix: TypeAlias = tuple[Floats, int, int, int]
 Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]
@@ -16,7 +17,7 @@ Triple: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
 def matrix(rows: int, columns: int) -> Matrix:
     """Allocate zeros, outside a kernel. Each row has room for eight more entries, which gathering uses."""
-    step = (columns + WIDTH + 2 | 1) * WIDTH
+    step = (columns + 8 + 2 | 1) * WIDTH
     return scratch((rows + 2) * step), 0, step, WIDTH
 
 
@@ -26,13 +27,18 @@ def padded(size: int) -> int:
 
 
 @inlined
+def place(a: Matrix, i: int, j: int) -> int:
+    return a[1] + i * a[2] + j * a[3]
+
+
+@inlined
 def get(a: Matrix, i: int, j: int) -> Lanes:
-    return load(a[0], a[1] + i * a[2] + j * a[3])
+    return load(a[0], place(a, i, j))
 
 
 @inlined
 def put(a: Matrix, i: int, j: int, value: Lanes) -> None:
-    store(a[0], a[1] + i * a[2] + j * a[3], value)
+    store(a[0], place(a, i, j), value)
 
 
 @inlined

@@ -7,7 +7,8 @@ the worst case added.
 
 from torchdenoise.kernels.cpu.support.linalg import Matrix, get
 from torchdenoise.kernels.cpu.support.runtime import inlined
-from torchdenoise.kernels.cpu.support.simd import Lanes, splat, where
+from torchdenoise.kernels.cpu.support.simd import Lanes, where
+from torchdenoise.kernels.cpu.support.wide import splat
 
 ROUNDINGS = 4
 #: The worst case, for each row and each column of the group.
