@@ -10,11 +10,12 @@ import torch.nn.functional as F
 from simulator import Chance, Photographs, simulate
 from torch import Tensor
 
-from torchdenoise.noise.blocks import cut_blocks, halved, spectra
+from torchdenoise.noise.blocks import cut_blocks, spectra
 from torchdenoise.noise.curves import interpolation_weights
 from torchdenoise.noise.evidence import SCALES, Evidence, gather_evidence
 from torchdenoise.noise.network import NoiseNetwork
 from torchdenoise.patches.colour import to_opponent
+from torchdenoise.patches.scales import halved
 
 # For each side: how often it is drawn, and its batch size. Zero stands for a tiny image of any shape.
 _SIDES = {0: (10, 32), 68: (14, 24), 100: (27, 16), 132: (28, 12), 196: (16, 7), 260: (8, 5)}

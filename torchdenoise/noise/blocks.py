@@ -3,7 +3,6 @@
 import math
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdenoise.core.cosine import dct_matrix
@@ -17,11 +16,6 @@ def frequencies(like: Tensor) -> Tensor:
     """(16,): the sum of each coefficient's vertical and horizontal index."""
     steps = torch.arange(BLOCK, device=like.device)
     return (steps[:, None] + steps).flatten()
-
-
-def halved(x: Tensor) -> Tensor:
-    """The next coarser scale."""
-    return F.avg_pool2d(x, 2, ceil_mode=True)
 
 
 def alike_channels(x: Tensor) -> Tensor:

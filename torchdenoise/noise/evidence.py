@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdenoise.noise.blocks import BLOCK, cut_blocks, frequencies, halved, spectra
+from torchdenoise.noise.blocks import BLOCK, cut_blocks, frequencies, spectra
 from torchdenoise.noise.curves import interpolation_weights
 from torchdenoise.patches.colour import to_opponent
+from torchdenoise.patches.scales import halved
 
 SCALES, KNOTS = 4, 12
 #: In units of the median block's energy. Less than this is as good as nothing.

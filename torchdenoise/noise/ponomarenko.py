@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdenoise.noise.blocks import BLOCK, cut_blocks, frequencies, halved, spectra
+from torchdenoise.noise.blocks import BLOCK, cut_blocks, frequencies, spectra
 from torchdenoise.noise.curves import CURVE_SCALES, NoiseCurves, interpolation_weights
 from torchdenoise.patches.colour import to_opponent
+from torchdenoise.patches.scales import halved
 
 _BLOCKS_PER_BIN, _FLATTEST_SHARE, _FEWEST_KEPT = 42_000, 0.005, 32
 _MOST_PIXELS = 2**20

@@ -4,17 +4,17 @@ import math
 from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdenoise.core import progress
 from torchdenoise.methods.blind.margins import Plan
 from torchdenoise.methods.grouping.bayes_filter import bayes_sums
-from torchdenoise.noise.blocks import BLOCK, halved
+from torchdenoise.noise.blocks import BLOCK
 from torchdenoise.noise.curves import interpolation_weights
 from torchdenoise.patches.colour import from_opponent, to_opponent
 from torchdenoise.patches.groups import Sums, collaborate
 from torchdenoise.patches.matching import Matches, Search
+from torchdenoise.patches.scales import halved, with_coarse
 
 #: One for each step. Step 2 may be left out.
 Searches = tuple[Search, ...]
@@ -49,8 +49,7 @@ def _from_coarse_to_fine(x: Tensor, plan: Plan, by_scale: list[Searches]) -> Ten
         return clean
     with progress.stage(2, 3):
         coarse = _from_coarse_to_fine(halved(x), plan.coarser(), by_scale[1:])
-    correction = (coarse - halved(clean)) * plan.blend[0, :, None, None]
-    return clean + F.interpolate(correction, scale_factor=2, mode="bilinear")[..., : x.shape[2], : x.shape[3]]
+    return with_coarse(clean, coarse, plan.blend[0, :, None, None])
 
 
 def _filter(

@@ -1,6 +1,6 @@
 """The Noise Clinic for movies and volumes: `NLBayes3D` at several scales, under each frame's own noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -21,13 +21,14 @@ from torchdenoise.methods.blind.readings import (
     read_frames_noise,
 )
 from torchdenoise.methods.grouping.nl_bayes_3d import Axis, NLBayes3D, Step, filter_channels, two_steps
-from torchdenoise.noise.blocks import BLOCK, alike_channels, halved
+from torchdenoise.noise.blocks import BLOCK, alike_channels
 from torchdenoise.noise.curves import interpolation_weights
 from torchdenoise.noise.estimation import Estimate, in_contrast_units, shipped_network
 from torchdenoise.patches.chunking import joined
 from torchdenoise.patches.colour import from_opponent, to_opponent
 from torchdenoise.patches.groups import Sums
 from torchdenoise.patches.matching import Matches
+from torchdenoise.patches.scales import halved, with_coarse
 
 _SCALES = 3
 # How far a scale takes its low frequencies from the next.
@@ -99,11 +100,8 @@ class NoiseClinic3D(NLBayes3D):
         if scale == _SCALES - 1:
             return self._at_one_scale(x, noise, scale)
         with progress.stage(0, 4):  # A quarter of the pixels.
-            coarse = self._from_coarse_to_fine(_by_frame(halved, x), noise, scale + 1)
-        clean = self._at_one_scale(x, noise, scale)
-        correction = _BLEND * (coarse - _by_frame(halved, clean))
-        correction = _by_frame(partial(F.interpolate, scale_factor=2, mode="bilinear"), correction)
-        return clean + correction[..., : x.shape[3], : x.shape[4]]
+            coarse = self._from_coarse_to_fine(halved(x), noise, scale + 1)
+        return with_coarse(self._at_one_scale(x, noise, scale), coarse, _BLEND)
 
     def _at_one_scale(self, x: Tensor, noise: Sequence[FrameNoise], scale: int) -> Tensor:
         each = (_laid_out(frame, own, scale) for frame, own in zip(x[0].unbind(1), noise, strict=True))
@@ -147,7 +145,3 @@ def _estimate(
     # For coloured noise the filter removes no more than its ridge allows, and step 1 must remove more.
     sums, counts = filter_channels(search, ridge, ridge, matches, variance.flatten(2), noisy, pilot)
     return torch.lerp(noisy * counts, sums, removed / ridge), counts
-
-
-def _by_frame(change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    return change(x.flatten(1, 2)).unflatten(1, x.shape[1:3])

@@ -18,31 +18,53 @@ from torchdenoise.patches import mirror_pad
 from torchdenoise.patches.colour import from_opponent, luminance, to_opponent
 from torchdenoise.patches.groups import Sums, check_coverage, collaborate, filter_groups, group_means
 from torchdenoise.patches.matching import Matches, Search
+from torchdenoise.patches.scales import halved, smoothness, with_coarse
 
 # The first estimate has the noisy image for its pilot; this share of the noise keeps its system well posed.
 _FIRST_RIDGE = 0.25
-# The noise left after the first of many iterations, and the least that is ever assumed, as shares of σ.
-_FIRST_TARGET, _LEAST_NOISE = 0.68, 0.03
+# The least noise that is ever assumed, as a share of σ.
+_LEAST_NOISE = 0.03
 # Colour differences are shrunk harder than luminance, by this factor.
 _CHROMA = 1.4
-# Up to this sigma, of 255, more iterations and larger groups only lose detail.
+# Up to this sigma, of 255, the first estimate needs no large patches.
 _LIGHT_NOISE = 10
 
 
 class _Plan(NamedTuple):
     iterations: int
     window: int
+    #: Of the last iteration. The first has about half as many.
     group_size: int
     stride: int
     #: The first patch size, and its growth over the iterations.
     sizes: tuple[int, int]
 
 
+class _Course(NamedTuple):
+    """How one iteration leads to the next."""
+
+    #: The share of the noise that z keeps is `first_target · (the share of iterations to come) ** power`.
+    first_target: float
+    power: float
+    #: Multiplies `shrinkage`.
+    firmness: float
+    #: The estimate's share in the image on which patches are matched.
+    trust: float
+    #: The next pilot overshoots the new estimate by this share of its change.
+    momentum: float
+    #: In flat areas, the share of the low frequencies that come from denoising the halved image.
+    coarse: float
+
+
+_COURSE = _Course(0.75, 0.7, 1.1, 0.4, 0.3, 0)
+_BEST_COURSE = _COURSE._replace(coarse=0.8)
+
+
 # For grey images and for colour ones, whose luminance is less noisy and needs less work.
 _PLANS = {
-    "fast": (_Plan(4, 37, 36, 6, (6, 4)), _Plan(4, 29, 36, 6, (6, 3))),
-    "default": (_Plan(8, 55, 56, 5, (6, 4)), _Plan(6, 41, 48, 5, (5, 3))),
-    "best": (_Plan(12, 65, 64, 4, (6, 4)), _Plan(10, 55, 64, 4, (5, 3))),
+    "fast": (_Plan(4, 47, 48, 7, (6, 6)), _Plan(4, 31, 48, 7, (5, 5))),
+    "default": (_Plan(7, 63, 66, 6, (5, 6)), _Plan(6, 47, 60, 6, (5, 4))),
+    "best": (_Plan(14, 79, 90, 4, (5, 6)), _Plan(10, 63, 81, 4, (5, 4))),
 }
 
 
@@ -91,6 +113,8 @@ class LowRank(Denoiser):
 
     name = "low-rank"
     accepts_sigma_map = True
+    # That of release 0.1.0, whose pickled layers lack their own.
+    _course = _Course(0.68, 1, 1, 0, 0, 0)
 
     def __init__(
         self,
@@ -111,41 +135,50 @@ class LowRank(Denoiser):
         self.patch_size = None if patch_size is None else integer("patch_size", patch_size)
         self._grey, self._colour = (
             _searches(plan, self._level, iterations, self.patch_size, window, group_size, stride)
-            for plan in _PLANS["default" if preset == "best" and self._level <= _LIGHT_NOISE else preset]
+            for plan in _PLANS[preset]
         )
-        last = self._grey[-1]
+        self._course, last = _BEST_COURSE if preset == "best" else _COURSE, self._grey[-1]
         self.iterations, self.window = len(self._grey) - 1, last.window
         self.group_size, self.stride = last.group_size, last.stride
         self._add_strength("shrinkage", shrinkage)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        if not self._course.coarse:
+            return self._at_one_scale(x, sigma)
+        with progress.stage(0, 5):  # A quarter of the pixels.
+            coarse = self._at_one_scale(halved(x), halved(sigma.square()).sqrt() / 2)
+        fine = self._at_one_scale(x, sigma)
+        return with_coarse(fine, coarse, self._course.coarse * smoothness(fine, sigma))
+
+    def _at_one_scale(self, x: Tensor, sigma: Tensor) -> Tensor:
         # In units of each channel's own noise, the channels can be mixed.
         unit = sigma.mean((2, 3), keepdim=True)
         y, variance = to_opponent(x / unit), mean_variance(sigma / unit)
-        shrinkage = self._strength("shrinkage", x)
+        course = self._course
+        shrinkage = self._strength("shrinkage", x) * course.firmness
         first, *searches = self._colour if x.shape[1] == 3 else self._grey
         with progress.stage(0, len(searches) + 1):
             estimate = collaborate(
                 partial(_first_estimate, first.patch_size), first, luminance(y), [y], variance
             )
-        z = y
+        z, pilot = y, estimate
         for i, search in enumerate(searches):
-            target = _FIRST_TARGET * (1 - (i + 1) / len(searches))
+            target = course.first_target * (1 - (i + 1) / len(searches)) ** course.power
             # A margin moves the grid of references, so that each iteration forms other groups.
             top, left = i % search.stride, 2 * i % search.stride
             shift = partial(mirror_pad, margin=(left, 0, top, 0))
-            images = [shift(image) for image in (z, estimate, y - z)]
+            images = [shift(image) for image in (z, pilot, y - z)]
             step = partial(_iteration, search.patch_size, target, shrinkage)
             with progress.stage(i + 1, len(searches) + 1):
                 both = collaborate(
                     step,
                     search,
-                    luminance(images[0]),
+                    luminance(torch.lerp(images[0], images[1], course.trust)),
                     images,
                     shift(variance) if is_map(variance) else variance,
                 )
             estimate, kept = both[:, :, top:, left:].chunk(2, 1)
-            z = estimate + kept
+            z, pilot = estimate + kept, torch.lerp(estimate, pilot, -course.momentum)
         return from_opponent(estimate) * unit
 
 
@@ -207,9 +240,13 @@ def _searches(
     count = integer("iterations", given(iterations, plan.iterations))
     side = integer("window", given(window, plan.window), 3, odd=True)
     members = integer("group_size", given(group_size, min(plan.group_size, (side // 2 + 1) ** 2)), 2)
-    searches = [Search(9 if level <= 10 else 11 if level <= 30 else 13, side, min(16, members), 4)]
+    first = 11 if level <= _LIGHT_NOISE else 17
+    searches = [Search(first, side, min(16, members), plan.stride + 2)]
     for i in range(count):
         # A zigzag from small to large: the errors made with different sizes tend to cancel.
         size = given(patch_size, plan.sizes[0] + (level > 35) + plan.sizes[1] * i // count - i % 2)
-        searches.append(check_coverage(Search(size, side, members, given(stride, min(plan.stride, size)))))
+        # Larger patches need more of their kind. The kernel takes members three at a time.
+        grown = members - (count - 1 - i) * members // (6 * max(count - 1, 1)) * 3
+        search = Search(size, side, given(group_size, grown), given(stride, min(plan.stride, size)))
+        searches.append(check_coverage(search))
     return searches

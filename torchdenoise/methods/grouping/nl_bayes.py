@@ -52,7 +52,7 @@ class NLBayes(Denoiser):
         group_size: PerStep = None,
         stride: PerStep = None,
         beta1: float = 1.03,
-        beta2: float = 0.68,
+        beta2: float = 0.8,
         flat_threshold: float = 0.98,
         data_range: float = 1.0,
         learnable: bool = False,
@@ -109,7 +109,7 @@ def _structure(preset: Preset, level: float, colour: bool) -> tuple[Search, Sear
     if colour:
         steps = [(6, 31, 108, 5), (5, 31, 72, 5)] if strong else [(5, 31, 90, 5), (5, 31, 72, 5)]
     else:
-        steps = [(7, 39, 144, 6), (7, 39, 81, 5)] if strong else [(5, 39, 81, 4), (7, 39, 63, 4)]
+        steps = [(7, 39, 144, 6), (7, 39, 81, 5)] if strong else [(5, 31, 81, 5), (7, 39, 63, 5)]
     if preset == "fast":
         steps = [(min(size, 6), 23, members * 2 // 3, min(size, 6)) for size, _, members, _ in steps]
     if preset == "best":

@@ -1,0 +1,33 @@
+"""Between an image and its next coarser scale, where white noise is half as strong."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdenoise.patches.padding import mirror_pad
+
+_AROUND = 5
+# The variance of the detail, in σ², at which `smoothness` is a half.
+_HALF_SMOOTH = 0.15
+
+
+def halved(x: Tensor) -> Tensor:
+    """The means of 2×2 pixels, of images (B, C, H, W) or stacks (B, C, T, H, W)."""
+    return F.avg_pool2d(x.flatten(1, -3), 2, ceil_mode=True).unflatten(1, x.shape[1:-2])
+
+
+def with_coarse(fine: Tensor, coarse: Tensor, share: Tensor | float) -> Tensor:
+    """Move the low frequencies of one estimate by this share of the way to an estimate of its `halved`."""
+    correction = ((coarse - halved(fine)) * share).flatten(1, -3)
+    correction = F.interpolate(correction, scale_factor=2, mode="bilinear").unflatten(1, fine.shape[1:-2])
+    return fine + correction[..., : fine.shape[-2], : fine.shape[-1]]
+
+
+def smoothness(clean: Tensor, sigma: Tensor) -> Tensor:
+    """(B, 1, ·, ·), at the coarser scale: 1 where an estimate is flat, falling to 0 as its detail passes σ."""
+
+    def around(x: Tensor) -> Tensor:
+        return F.avg_pool2d(mirror_pad(x, _AROUND // 2), _AROUND, 1)
+
+    coarse = halved(clean)
+    detail = ((coarse - around(coarse)) / halved(sigma)).square().mean(1, keepdim=True)
+    return 1 / (1 + around(detail) / _HALF_SMOOTH)
