@@ -39,3 +39,10 @@ def add_patches(image: Tensor, patches: Tensor, indices: Tensor) -> Tensor:
     pixels = pixel_indices(indices, patches.shape[-1], image.shape[-1])
     image.flatten(2).scatter_add_(2, pixels.expand_as(values), values)
     return image
+
+
+def gaussian_profile(size: int, spread: float, like: Tensor) -> Tensor:
+    """One side of a window: a Gaussian (size,) of mean one, whose standard deviation is `spread · size`."""
+    distance = torch.arange(size, dtype=like.dtype, device=like.device) - (size - 1) / 2
+    profile = torch.exp(-0.5 * (distance / (spread * size)) ** 2)
+    return profile / profile.mean()

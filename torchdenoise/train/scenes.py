@@ -45,8 +45,7 @@ def with_pilot(scene: Scene, settings: Settings) -> Scene:
 
 @cache
 def _training_pilot() -> Denoiser:
-    """The quickest one. A network that has learnt from it gains from a better one too."""
-    return pilot_filter("fast")
+    return pilot_filter("default")
 
 
 class Scenes:

@@ -16,6 +16,7 @@ from torchdenoise.kernels.gpu.trust import with_gpu_twin
 from torchdenoise.methods.mlp.config import MLPConfig
 from torchdenoise.methods.mlp.inputs import Inputs
 from torchdenoise.methods.mlp.symmetry import ORBIT, BlockLinear, change_basis, hadamard, join
+from torchdenoise.patches.aggregation import gaussian_profile
 from torchdenoise.patches.colour import from_opponent
 
 
@@ -150,7 +151,5 @@ class _Residual(nn.Module):
 
 def window(size: int, spread: float, like: Tensor) -> Tensor:
     """A Gaussian (size, size) of mean one, whose standard deviation is `spread · size`."""
-    distance = torch.arange(size, dtype=like.dtype, device=like.device) - (size - 1) / 2
-    profile = torch.exp(-0.5 * (distance / (spread * size)) ** 2)
-    profile = profile / profile.mean()
+    profile = gaussian_profile(size, spread, like)
     return profile[:, None] * profile

@@ -1,13 +1,15 @@
 """The nonlocal filter whose result guides the perceptron."""
 
 from torchdenoise.core.options import Preset
-from torchdenoise.methods.grouping.bm3d import BM3D
-
-# The shipped weights have learnt this filter's errors, so it does not follow BM3D's own defaults.
-# Window and stride.
-_SEARCHES = {"fast": (23, 5), "default": (31, 4), "best": (31, 3)}
+from torchdenoise.methods.grouping.nl_bayes import NLBayes
 
 
-def pilot_filter(preset: Preset) -> BM3D:
-    window, stride = _SEARCHES[preset]
-    return BM3D(patch_size=8, window=window, group_size=16, stride=stride, threshold=2.7, wiener=0.75)
+def pilot_filter(preset: Preset) -> NLBayes:
+    """Trained networks have learnt its errors, so its strengths do not follow NL-Bayes' own defaults."""
+    return NLBayes(
+        preset="fast" if preset == "fast" else "default",
+        stride=3 if preset == "best" else None,
+        beta1=1.03,
+        beta2=0.8,
+        flat_threshold=0.98,
+    )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -13,27 +14,30 @@ from torchdenoise.core.inputs import Sigma
 from torchdenoise.core.options import PRESETS, Preset, given, one_of, positive
 from torchdenoise.methods.priors.blocks import blocks_by_label
 from torchdenoise.methods.priors.grid import average_estimates, checked_stride
-from torchdenoise.methods.priors.likelihood import likeliest
+from torchdenoise.methods.priors.likelihood import likeliest_of
 from torchdenoise.methods.priors.mixture import GaussianMixture, shipped_mixture
 from torchdenoise.methods.priors.planes import each_plane
+from torchdenoise.patches.aggregation import gaussian_profile
 
-_STRIDES = {"fast": 4, "default": 2, "best": 1}
+_STRIDES = {"fast": 4, "default": 3, "best": 1}
 _BETAS = (1.0, 4.0, 8.0, 16.0, 32.0)
+_WINDOW_SPREAD = 0.35
 
 
 def mixture_filter(
-    patches: Tensor, noise: Tensor, log_weights: Tensor, variances: Tensor, axes: Tensor
+    patches: Tensor, noise: Tensor, log_weights: Tensor, variances: Tensor, axes: Tensor, *outline: Tensor
 ) -> Tensor:
     """ẑ = Σ (Σ + noise · I)⁻¹ z for each centred patch z of (N, D), under its likeliest component.
 
     Component k has the covariance `axes[k] @ diag(variances[k]) @ axes[k].T`. `noise` is a variance, ().
+    If the mixture's `outline` is given, that chooses the component.
     """
     means = patches.mean(1, keepdim=True)
-    centred, noisy_variances = patches - means, variances + noise
+    centred = patches - means
     with torch.no_grad():
-        precisions = (axes / noisy_variances[:, None]) @ axes.mT
-        labels = likeliest(centred, precisions, log_weights - noisy_variances.log().sum(1) / 2)
-    filters = (axes * (variances / noisy_variances)[:, None]) @ axes.mT
+        seen, *model = (centred @ outline[0].T, *outline[1:]) if outline else (centred, variances, axes)
+        labels = likeliest_of(seen, noise, log_weights, *model)
+    filters = (axes * (variances / (variances + noise))[:, None]) @ axes.mT
     blocks = blocks_by_label(labels, len(filters))
     grouped = centred.index_select(0, blocks.items.flatten()).unflatten(0, blocks.items.shape)
     return (grouped @ filters.index_select(0, blocks.labels)).flatten(0, 1).index_select(
@@ -50,7 +54,8 @@ class EPLL(Denoiser):
     Args:
         sigma, learnable: see `Denoiser`.
         data_range: the distance from black to white. The prior is in absolute units, so this must be right.
-        preset: "fast", "default" or "best": a stride of 4, 2 or 1.
+        preset: "fast", "default" or "best": a stride of 4, 3 or 1. Unless `stride` is given, the first two
+            also choose components by a cheaper likelihood, and average the patches under a window.
         prior: a `GaussianMixture` or the path of one. The default is fitted on natural photographs.
         stride: the step of the patch grid, which moves from pass to pass.
         betas: one β for each pass.
@@ -59,6 +64,8 @@ class EPLL(Denoiser):
 
     name = "epll"
     _in_noise_units = False
+    # Layers pickled by release 0.1.0 lack their own.
+    _takes_shortcuts = False
 
     def __init__(
         self,
@@ -90,6 +97,12 @@ class EPLL(Denoiser):
         self._add_constant("log_weights", prior.weights.log())
         self._add_constant("log_variances", variances.log())
         self._add_constant("axes", axes)
+        self._takes_shortcuts = stride is None and preset != "best"
+        if self._takes_shortcuts:
+            basis, variances, axes = prior._outline
+            self._add_constant("outline_basis", basis)
+            self._add_constant("outline_log_variances", variances.log())
+            self._add_constant("outline_axes", axes)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], sigma: Sigma | None = None, **options: Any) -> Self:
@@ -97,12 +110,15 @@ class EPLL(Denoiser):
         return cls(sigma, prior=path, **options)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        prior = (
-            self._constant("log_weights", x),
-            self._constant("log_variances", x).exp(),
-            self._constant("axes", x),
-        )
-        strength = self._strength("h", x)
+        constant, strength, window = partial(self._constant, like=x), self._strength("h", x), None
+        prior = [constant("log_weights"), constant("log_variances").exp(), constant("axes")]
+        if self._takes_shortcuts:
+            prior += (
+                constant("outline_basis"),
+                constant("outline_log_variances").exp(),
+                constant("outline_axes"),
+            )
+            window = gaussian_profile(self.patch_size, _WINDOW_SPREAD, x)
 
         def restore(noisy: Tensor, level: Tensor) -> Tensor:
             clean = noisy
@@ -110,6 +126,7 @@ class EPLL(Denoiser):
                 average = average_estimates(
                     mixture_filter, clean, (strength * level).square() / beta, *prior,
                     patch_size=self.patch_size, stride=self.stride, shift=_grid_shift(step, self.stride),
+                    window=window,
                 )  # fmt: skip
                 clean = torch.lerp(noisy, average, beta / (1 + beta))
             return clean
@@ -122,5 +139,7 @@ class EPLL(Denoiser):
 
 def _grid_shift(step: int, stride: int) -> tuple[int, int]:
     """Visit the four half-stride shifts, diagonal first, and then the same one pixel further on."""
+    if stride % 2:  # It has no half, so take one diagonal after another.
+        return step % stride, (step + step // stride) % stride
     down, across = ((0, 0), (1, 1), (0, 1), (1, 0))[step % 4]
     return (down * (stride // 2) + step // 4) % stride, (across * (stride // 2) + step // 4) % stride

@@ -30,10 +30,11 @@ def average_estimates(
     patch_size: int,
     stride: int,
     shift: tuple[int, int] = (0, 0),
+    window: Tensor | None = None,
 ) -> Tensor:
     """Estimate the patches of a mirrored image (1, C, H, W), and average them where they overlap.
 
-    `shift` moves the grid up and left by less than `stride`.
+    `shift` moves the grid up and left by less than `stride`. `window` weighs a patch's rows, and its columns.
     """
     height, width = image.shape[2:]
     margin = max(patch_size // 2 - stride // 2, 0)
@@ -44,6 +45,10 @@ def average_estimates(
 
     def overlap(band: Tensor, *extra: Tensor) -> Tensor:
         estimates = estimate(_flat_patches(band, patch_size, stride), *extra)
+        if window is not None:
+            estimates = (
+                estimates.unflatten(1, (-1, patch_size**2)) * window.outer(window).flatten()
+            ).flatten(1)
         return F.fold(estimates.T[None], (band.shape[2], band.shape[3]), patch_size, stride=stride)
 
     for rows in _bands(padded, patch_size, stride):
@@ -51,7 +56,8 @@ def average_estimates(
         if rows.start == 0:
             sums = part.new_zeros(*part.shape[:2], *padded.shape[2:])
         sums[:, :, rows] += part
-    down, across = (_coverage(size, patch_size, stride, image) for size in padded.shape[2:])
+    profile = image.new_ones(patch_size) if window is None else window
+    down, across = (_coverage(size, profile, stride) for size in padded.shape[2:])
     return (sums / (down[:, None] * across))[:, :, top : top + height, left : left + width]
 
 
@@ -82,9 +88,9 @@ def _bands(padded: Tensor, patch_size: int, stride: int) -> list[slice]:
     ]
 
 
-def _coverage(size: int, patch_size: int, stride: int, like: Tensor) -> Tensor:
-    """How many patches hold each position along a side."""
-    position = torch.arange(size, device=like.device)
-    last = position.clamp_max(size - patch_size) // stride
-    first = (position - patch_size + stride).clamp_min(0) // stride
-    return (last - first + 1).to(like.dtype)
+def _coverage(size: int, profile: Tensor, stride: int) -> Tensor:
+    """The total weight of the patches that hold each position along a side."""
+    starts = torch.arange(size, device=profile.device)[:, None] - torch.arange(
+        len(profile), device=profile.device
+    )
+    return (profile * ((starts >= 0) & (starts <= size - len(profile)) & (starts % stride == 0))).sum(1)

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchdenoise.core.archive import Kind, read_archive, write_archive
+from torchdenoise.core.cosine import dct_matrix
 from torchdenoise.core.options import integer
 from torchdenoise.core.storage import shipped_file
 
-_KIND = Kind("torchdenoise Gaussian mixture")
+_KIND = Kind("torchdenoise Gaussian mixture", 2)
 # The variance of rounding to 16 bits: it keeps every covariance invertible.
 _SMALLEST_VARIANCE = 1 / (12 * 65535**2)
+_FEWEST_COUPLED = 35
 
 
 class GaussianMixture:
@@ -46,10 +48,21 @@ class GaussianMixture:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "GaussianMixture":
         tensors, _ = read_archive(path, _KIND)
-        return cls(tensors["weights"], tensors["covariances"])
+        if "covariances" in tensors:  # Version 1 held both triangles.
+            return cls(tensors["weights"], tensors["covariances"])
+        triangles = tensors["triangles"]
+        length = math.isqrt(2 * triangles.shape[1])
+        covariances, (rows, columns) = (
+            torch.empty(len(triangles), length, length),
+            torch.tril_indices(length, length),
+        )
+        covariances[:, rows, columns] = covariances[:, columns, rows] = triangles
+        return cls(tensors["weights"], covariances)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_archive(path, _KIND, {"weights": self.weights, "covariances": self.covariances}, {})
+        rows, columns = torch.tril_indices(*self.covariances.shape[1:])
+        triangles = self.covariances[:, rows, columns]
+        write_archive(path, _KIND, {"weights": self.weights, "triangles": triangles}, {})
 
     def sample(self, count: int, *, seed: int = 0) -> Tensor:
         """Draw patches (count, 1, p, p)."""
@@ -69,6 +82,18 @@ class GaussianMixture:
         """Variances (K, p²) along the columns of (K, p², p²), in float64."""
         variances, axes = torch.linalg.eigh(self.covariances.double())
         return variances.clamp_min(_SMALLEST_VARIANCE), axes
+
+    @cached_property
+    def _outline(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A cheaper mixture on the DCT, whose weakest frequencies are independent: basis, variances and axes."""
+        basis = torch.kron(*[dct_matrix(self.patch_size, torch.float64)] * 2)
+        covariances = self.covariances.double()
+        usual = (basis @ torch.tensordot(self.weights.double(), covariances, 1) * basis).sum(1)
+        basis = basis[usual.argsort(descending=True, stable=True)]
+        covariances, coupled = basis @ covariances @ basis.T, max(_FEWEST_COUPLED, len(basis) // 2)
+        variances, axes = torch.linalg.eigh(covariances[:, :coupled, :coupled])
+        variances = torch.cat([variances, covariances.diagonal(0, 1, 2)[:, coupled:]], 1)
+        return basis, variances.clamp_min(_SMALLEST_VARIANCE), axes
 
     def __repr__(self) -> str:
         return f"GaussianMixture(components={len(self.weights)}, patch_size={self.patch_size})"
