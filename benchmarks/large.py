@@ -1,47 +1,41 @@
-"""CPU time per pixel and peak memory on colour images of 2.4 and 24 megapixels.
+"""Time and memory of `td.denoise` on an 8-bit colour photograph of 24 megapixels.
 
-python benchmarks/large.py bm3d
+python benchmarks/large.py noise-clinic [--preset fast]
 
-Memory is counted from just after importing torch, so it includes the image and the result.
+Memory is the peak beyond the imported package and the image, so it includes the kernels and the result.
 """
 
 import argparse
 import time
-from functools import partial
 
-import torch
-from harness import measured, resident_megabytes
+import numpy as np
+from harness import measured
 
-SIGMA = 25 / 255
+import torchdenoise as td
+from torchdenoise.evaluation import demo
+
+SIGMA, HEIGHT, WIDTH = 25, 4000, 6000
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("method")
-    name = parser.parse_args().method
-    baseline = resident_megabytes()
+    parser.add_argument("--preset")
+    arguments = parser.parse_args()
+    options = {"preset": arguments.preset} if arguments.preset else {}
+    sigma = None if arguments.method == "noise-clinic" else SIGMA
 
-    import torchdenoise as td
-    from torchdenoise.evaluation import demo
+    small = (255 * demo.photograph()).round().byte().permute(1, 2, 0).numpy()
+    clean = np.pad(small, ((0, HEIGHT - len(small)), (0, WIDTH - small.shape[1]), (0, 0)), "reflect")
+    noisy, generator = np.empty_like(clean), np.random.default_rng(0)
+    for row, out in zip(clean, noisy, strict=True):
+        out[...] = generator.normal(row, SIGMA).round().clip(0, 255)
 
-    layer = td.create(name, None if name == "noise-clinic" else SIGMA)
-    photograph = demo.photograph()[None]
-    for height, width in ((256, 320), (1265, 1897), (4000, 6000)):
-        margins = 0, width - photograph.shape[3], 0, height - photograph.shape[2]
-        noisy = td.patches.mirror_pad(photograph, margins).clone()
-        noisy.add_(torch.randn(noisy.shape, generator=torch.Generator().manual_seed(0)), alpha=SIGMA)
-        start = time.process_time()
-        with torch.no_grad():
-            result, _, _ = measured(partial(layer, noisy))
-        seconds = time.process_time() - start
-        peak, megapixels = resident_megabytes("VmHWM") - baseline, height * width / 1e6
-        if megapixels > 1:  # The first size only compiles and loads.
-            score = -10 * (result - td.patches.mirror_pad(photograph, margins)).square().mean().log10()
-            print(
-                f"{megapixels:4.1f} MP: {seconds / megapixels:.3f} CPU s/MP, {peak:.0f} MB, {score:.2f} dB",
-                flush=True,
-            )
-        del result, noisy
+    denoise, start = td.denoise, time.process_time()
+    result, seconds, memory = measured(lambda: denoise(noisy, sigma, method=arguments.method, **options))
+    cpu = time.process_time() - start
+    error = np.mean([np.square(a - b.astype(float)).mean() for a, b in zip(result, clean, strict=True)])
+    print(f"{seconds:.1f} s, {cpu:.1f} s of CPU, {memory:.0f} MB, {10 * np.log10(255**2 / error):.2f} dB")
 
 
 if __name__ == "__main__":

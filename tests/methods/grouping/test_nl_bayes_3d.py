@@ -119,7 +119,8 @@ def test_compiles_as_one_graph():
 
 
 def frame_by_frame(x, sigma=SIGMA):
-    return td.NLBayes(sigma)(x[0].transpose(0, 1)).transpose(0, 1)[None]
+    """A fixed baseline, which does not move when `NLBayes` is tuned."""
+    return td.NLBayes(sigma, window=39, stride=4, beta2=0.68)(x[0].transpose(0, 1)).transpose(0, 1)[None]
 
 
 @pytest.mark.parametrize("channels", [1, 3])

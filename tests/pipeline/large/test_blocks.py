@@ -8,14 +8,18 @@ import pytest
 from dask.core import get_dependencies
 from hypothesis import given
 from hypothesis import strategies as st
+from samples import photograph
 from stack_samples import counts, decibels
 
 import torchdenoise as td
 from torchdenoise.core.stacks import Reach
+from torchdenoise.patches.padding import pad_to
 from torchdenoise.pipeline.large import tiling
 from torchdenoise.pipeline.large.blockwise import denoise_in_memory
 from torchdenoise.pipeline.large.video import _runs
+from torchdenoise.pipeline.large.work import Work
 from torchdenoise.pipeline.layers import LayerCache
+from torchdenoise.pipeline.outcome import Outcome
 from torchdenoise.pipeline.recipe import Recipe
 
 
@@ -59,6 +63,31 @@ def test_a_volume_in_blocks_is_as_good_as_whole(shape, most, choices):
     whole, cut = (denoise_in_memory(noisy, "TYX", recipe, LayerCache(), n)[0] for n in (noisy.size, most))
     assert not np.array_equal(whole, cut)
     assert decibels(cut, clean) > decibels(whole, clean) - 0.05
+
+
+@pytest.mark.parametrize("choices", [{}, {"method": "bm3d", "sigma": 20.0}], ids=str)
+def test_a_photograph_in_tiles_has_no_seam(choices):
+    clean = 255 * pad_to(photograph(96, 128, 3), 768)[0, :, :96].permute(1, 2, 0).numpy()
+    noisy = np.random.default_rng(0).normal(clean, 20).round().clip(0, 255).astype("u1")
+    whole, cut = (
+        denoise_in_memory(noisy, "YXS", Recipe(**choices), LayerCache(), n)[0] for n in (None, 96 * 512 * 3)
+    )
+    assert not np.array_equal(whole, cut)
+    whole, cut = (np.square(x - clean).mean((0, 2)).reshape(-1, 16).mean(1) for x in (whole, cut))
+    assert cut.mean() < 1.02 * whole.mean()
+    assert (cut < 1.15 * whole).all()
+
+
+def test_an_image_in_memory_takes_its_range_from_all_of_it(monkeypatch):
+    image = np.random.default_rng(0).normal(100, 5, (16, 4000)).astype("u2")
+    image[5:9, :4] = 3000  # No run of the sample is here.
+    seen = []
+    monkeypatch.setattr(
+        Work, "denoise", lambda work, block, values, units, *rest: seen.append(units) or (0, Outcome())
+    )
+    denoise_in_memory(image, "YX", Recipe(), LayerCache(), 16_000)
+    assert len(seen) > 1
+    assert {units.white for units in seen} == {4095}
 
 
 @pytest.mark.parametrize("method", ["bilateral", None])

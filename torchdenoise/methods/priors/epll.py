@@ -19,7 +19,8 @@ from torchdenoise.methods.priors.mixture import GaussianMixture, shipped_mixture
 from torchdenoise.methods.priors.planes import each_plane
 from torchdenoise.patches.aggregation import gaussian_profile
 
-_STRIDES = {"fast": 4, "default": 3, "best": 1}
+_STRIDES = {"fast": 4, "default": 2, "best": 1}
+_SHORTCUT_STRIDES = {"fast": 4, "default": 3}
 _BETAS = (1.0, 4.0, 8.0, 16.0, 32.0)
 _WINDOW_SPREAD = 0.35
 
@@ -54,8 +55,8 @@ class EPLL(Denoiser):
     Args:
         sigma, learnable: see `Denoiser`.
         data_range: the distance from black to white. The prior is in absolute units, so this must be right.
-        preset: "fast", "default" or "best": a stride of 4, 3 or 1. Unless `stride` is given, the first two
-            also choose components by a cheaper likelihood, and average the patches under a window.
+        preset: "fast", "default" or "best": a stride of 4, 2 or 1. With no `prior` or `stride`, the first two
+            take shortcuts: a stride of 4 or 3, a cheaper choice of component, and a window on each patch.
         prior: a `GaussianMixture` or the path of one. The default is fitted on natural photographs.
         stride: the step of the patch grid, which moves from pass to pass.
         betas: one β for each pass.
@@ -81,6 +82,7 @@ class EPLL(Denoiser):
     ) -> None:
         super().__init__(sigma, data_range=data_range, learnable=learnable)
         self.preset = one_of("preset", preset, PRESETS)
+        self._takes_shortcuts = prior is None and stride is None and preset in _SHORTCUT_STRIDES
         if isinstance(prior, str | os.PathLike):
             prior = GaussianMixture.load(prior)
         elif prior is None:
@@ -88,7 +90,8 @@ class EPLL(Denoiser):
         elif not isinstance(prior, GaussianMixture):
             raise TypeError(f"prior must be a GaussianMixture or the path of one; got {type(prior).__name__}")
         self.patch_size = prior.patch_size
-        self.stride = checked_stride(stride, _STRIDES[preset], self.patch_size)
+        strides = _SHORTCUT_STRIDES if self._takes_shortcuts else _STRIDES
+        self.stride = checked_stride(stride, strides[preset], self.patch_size)
         self.betas = tuple(positive("each of betas", beta) for beta in given(betas, _BETAS))
         if not self.betas:
             raise ValueError("betas must hold at least one number; got none")
@@ -97,7 +100,6 @@ class EPLL(Denoiser):
         self._add_constant("log_weights", prior.weights.log())
         self._add_constant("log_variances", variances.log())
         self._add_constant("axes", axes)
-        self._takes_shortcuts = stride is None and preset != "best"
         if self._takes_shortcuts:
             basis, variances, axes = prior._outline
             self._add_constant("outline_basis", basis)

@@ -15,7 +15,8 @@ from torchdenoise.core.storage import shipped_file
 _KIND = Kind("torchdenoise Gaussian mixture", 2)
 # The variance of rounding to 16 bits: it keeps every covariance invertible.
 _SMALLEST_VARIANCE = 1 / (12 * 65535**2)
-_FEWEST_COUPLED = 35
+# In the outline, this many frequencies keep their covariances.
+_COUPLED = 35
 
 
 class GaussianMixture:
@@ -90,7 +91,7 @@ class GaussianMixture:
         covariances = self.covariances.double()
         usual = (basis @ torch.tensordot(self.weights.double(), covariances, 1) * basis).sum(1)
         basis = basis[usual.argsort(descending=True, stable=True)]
-        covariances, coupled = basis @ covariances @ basis.T, max(_FEWEST_COUPLED, len(basis) // 2)
+        covariances, coupled = basis @ covariances @ basis.T, _COUPLED
         variances, axes = torch.linalg.eigh(covariances[:, :coupled, :coupled])
         variances = torch.cat([variances, covariances.diagonal(0, 1, 2)[:, coupled:]], 1)
         return basis, variances.clamp_min(_SMALLEST_VARIANCE), axes

@@ -22,8 +22,8 @@ from torchdenoise.pipeline.recipe import Recipe
 #: Yields `function(shared, *arguments)` for each of the arguments, in order, and reads only a few ahead.
 Mapper = Callable[[Callable[..., Any], Any, Iterable[tuple[Any, ...]]], Iterator[Any]]
 
-# An array that is in memory anyway can afford larger blocks, which overlap less.
-_IN_MEMORY_VALUES = 4 * BLOCK_VALUES
+# Of an array that is in memory anyway, this much is denoised whole. A volume would lose more to the overlap.
+_VOLUME_VALUES, _IMAGE_VALUES = 4 * BLOCK_VALUES, 2 * BLOCK_VALUES
 _REMEMBERED = 1024
 
 
@@ -37,10 +37,16 @@ def denoise_blocks(
     read: Callable[[Index], Array],
     write: Write,
     mapper: Mapper = map_here,
+    *,
+    is_in_memory: bool = False,
 ) -> Outcome:
     """Reading, measuring and writing happen here, and the denoising wherever `mapper` does it."""
 
     def measure(method: Callable[..., Any], index: Index, *known: Any) -> Any:
+        if is_in_memory and method is Work.units:  # A sample may miss the brightest values.
+            index = tuple(
+                at if a == "C" else slice(None) for a, at in zip(work.tiling.axes, index, strict=True)
+            )
         return method(work, index, read(index), *known)
 
     def call(block: Block) -> tuple[Any, ...]:
@@ -65,12 +71,15 @@ def denoise_in_memory(
     axes: str,
     recipe: Recipe,
     layers: LayerCache,
-    most_values: int = _IN_MEMORY_VALUES,
+    most_values: int | None = None,
     **declared: float | None,
 ) -> tuple[Array, Outcome]:
-    """`denoise_values`, but a volume of over `most_values` goes in blocks, as it needs many copies."""
-    if not recipe.volume or math.prod(by_part(values, axes, True).shape[-4:]) <= most_values:
+    """`denoise_values`, but a frame or volume of over `most_values` goes in blocks, as it needs many copies."""
+    most_values = most_values or (_VOLUME_VALUES if recipe.volume else _IMAGE_VALUES)
+    if math.prod(by_part(values, axes, bool(recipe.volume)).shape[-4:]) <= most_values:
         return denoise_values(values, axes, recipe, layers, **declared)
-    work = Work.of(values.shape, values.dtype, axes, recipe, most_values, None, **declared)
+    in_block = most_values if recipe.volume else min(most_values, BLOCK_VALUES)
+    work = Work.of(values.shape, values.dtype, axes, recipe, in_block, None, **declared)
     result = np.empty(values.shape, work.dtype)
-    return result, denoise_blocks(work, list(work.tiling.blocks()), partial(take, values), result.__setitem__)
+    blocks, read = list(work.tiling.blocks()), partial(take, values)
+    return result, denoise_blocks(work, blocks, read, result.__setitem__, is_in_memory=True)

@@ -23,8 +23,9 @@ _ALIGNMENT = 8
 _FEWEST_FRAMES, _FRAMES_OF_TILES = 24, 40
 _LEAST_SIDE = 64
 # Some methods for images reach without end, but none changes much from further off than this.
-_IMAGE_OVERLAP = 128
-# A sample has this many frames, and of each at most this many runs of rows and of columns.
+_IMAGE_OVERLAP = 96
+# A sample has this many frames, and of each at most this many runs of rows and of columns; twice as many of
+# an image that stands alone.
 _SAMPLE_FRAMES, _RUNS, _RUN = 8, 4, 192
 
 
@@ -138,8 +139,13 @@ class Tiling:
         """An even sample of what lies at `place`, where None stands for a whole axis."""
         free = [a for a, letter in enumerate(self.axes) if place[a] is None and letter not in "SYX"]
         count = round(_SAMPLE_FRAMES ** (1 / max(sum(self.shape[axis] > 1 for axis in free), 1)))
+        runs = _RUNS if self.along is not None or any(self.shape[axis] > 1 for axis in free) else 2 * _RUNS
         return tuple(
-            slice(at, at + 1) if at is not None else _frames(size, count) if axis in free else _runs(size)
+            slice(at, at + 1)
+            if at is not None
+            else _frames(size, count)
+            if axis in free
+            else _runs(size, runs)
             for axis, (at, size) in enumerate(zip(place, self.shape, strict=True))
         )
 
@@ -159,8 +165,8 @@ def _frames(size: int, count: int) -> slice | Array:
     return slice(0, size) if size <= count else (2 * np.arange(count) + 1) * size // (2 * count)
 
 
-def _runs(size: int) -> slice | Array:
-    if size <= _RUNS * _RUN:
+def _runs(size: int, count: int) -> slice | Array:
+    if size <= count * _RUN:
         return slice(0, size)
-    starts = ((2 * np.arange(_RUNS) + 1) * size // _RUNS - _RUN) // 2 // _ALIGNMENT * _ALIGNMENT
+    starts = ((2 * np.arange(count) + 1) * size // count - _RUN) // 2 // _ALIGNMENT * _ALIGNMENT
     return (starts[:, None] + np.arange(_RUN)).ravel()
