@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.core.cosine import dct_matrix
-from torchdenoise.kernels.cpu.support.groups import Band, spread_corners, sum_bands
+from torchdenoise.kernels.cpu.support.groups import Band, add_corner, spread_corners, sum_bands
 from torchdenoise.kernels.cpu.support.lane_groups import by_lane, centre, gather, scatter
 from torchdenoise.kernels.cpu.support.linalg import (
     Matrix,
@@ -42,14 +42,14 @@ def _empty_sums(noisy: Tensor, *arguments: object) -> tuple[Tensor, Tensor]:
     return noisy.new_empty(noisy.shape), noisy.new_empty(noisy.shape[0], 1, *noisy.shape[2:])
 
 
-def _work_space(members: int, channels: int, size: int) -> Work:
-    """The noisy group, the pilot group, the covariance, `means`, three for the backward, two for the DCT."""
+def _work_space(members: int, channels: int, size: int, backward: bool) -> Work:
+    """The noisy group, the pilot group, the covariance, `means`, two for the DCT, three for the backward."""
     length = channels * size**2
     # `_transform` writes up to two lines of zeros past the end of a row.
     group, square = (members, length + 2 * size), (length, length)
-    shapes = group, group, square, (4, length), group, group, square, group, (size, size)
+    shapes = [group, group, square, (4, length), group, (size, size)] + [group, group, square] * backward
     work = tuple(matrix(*shape) for shape in shapes)
-    memory, _, step, _ = work[-1]
+    memory, _, step, _ = work[5]
     memory.reshape(-1, step // WIDTH, WIDTH)[:size, :size] = dct_matrix(size).numpy()[..., None]
     return work
 
@@ -73,7 +73,7 @@ def bayes_filter(
     images = widened(noisy)
     pilots, box = widened(pilot) if has_pilot else images, np.ones(patch_size, np.float32)
     levels, channels = _levels(noise, ridge, flat_below), noisy.shape[1]
-    work_space = per_thread(lambda: _work_space(indices.shape[2], channels, patch_size))
+    work_space = per_thread(lambda: _work_space(indices.shape[2], channels, patch_size, False))
 
     def work(band: Band) -> None:
         _filter(
@@ -100,7 +100,7 @@ def bayes_filter_backward(
     grads, images, pilots = widened(grad), widened(noisy), widened(pilot)
     levels, channels = _levels(noise, ridge, flat_below), noisy.shape[1]
     level_grads = np.zeros_like(levels)
-    work_space = per_thread(lambda: _work_space(indices.shape[2], channels, patch_size))
+    work_space = per_thread(lambda: _work_space(indices.shape[2], channels, patch_size, True))
 
     def work(band: Band) -> None:
         _filter_backward(
@@ -124,16 +124,17 @@ def _is_coloured(levels: Floats, channels: int) -> bool:
 
 
 @subroutine
-def _transform(group: Matrix, members: int, channels: int, size: int, inverse: bool, work: Work) -> None:
+def _transform(group: Matrix, members: int, channels: int, size: int, spare: Matrix, basis: Matrix) -> None:
     """The 2-D DCT of every channel of every member, in place: along the lines, then down the columns."""
-    spare, basis = work[7], work[8] if inverse else transposed(work[8])
-    for source, target, along, between in ((group, spare, 1, size), (spare, group, size, 1)):
+    source, target, along, between = group, spare, 1, size
+    for _ in range(2):
         for c in range(channels):
             for line in range(size):
                 start = (c * size * size + line * between) * WIDTH
                 values = source[0], source[1] + start, source[2], along * WIDTH
                 out = target[0], target[1] + start, target[2], along * WIDTH
                 multiply(values, basis, out, (members, size, size), 1.0, False)
+        source, target, along, between = target, source, between, along
 
 
 @subroutine
@@ -149,7 +150,14 @@ def _model(
     work: Work,
 ) -> tuple[Lanes, Lanes]:
     """Centre the groups and factor their A. Returns 1 in the lanes that are flat, and the ridge's floor."""
-    patches, model, factor, means = work[0], work[1], work[2], work[3]
+    patches, model, factor, means, spare, forward = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        transposed(work[5]),
+    )
     channels, members, area = noisy.shape[0], places.shape[1], size * size
     length = channels * area
     if has_pilot:
@@ -168,16 +176,16 @@ def _model(
 
     coloured, entries = _is_coloured(levels, channels), len(levels) // 2
     if coloured:
-        _transform(patches, members, channels, size, False, work)
+        _transform(patches, members, channels, size, spare, forward)
         if has_pilot:
-            _transform(model, members, channels, size, False, work)
+            _transform(model, members, channels, size, spare, forward)
     samples = model if has_pilot else patches
     roundings = splat(COLOURED_ROUNDINGS if coloured else ROUNDINGS)
-    floor = _factor(samples, members, channels, area, levels, group, roundings, work)
+    floor = _factor(samples, members, channels, area, levels, group, roundings, factor, means)
     failed = failed_lanes(factor, length, floor)
     if largest(failed) > 0:
         roundings += failed * (ROUNDING_PER_TERM * (members + length))
-        floor = _factor(samples, members, channels, area, levels, group, roundings, work)
+        floor = _factor(samples, members, channels, area, levels, group, roundings, factor, means)
     return where(squares < load(levels, (2 * entries, group)) * (members * length), 1, 0), floor
 
 
@@ -190,10 +198,11 @@ def _factor(
     levels: Floats,
     group: int,
     roundings: Lanes,
-    work: Work,
+    factor: Matrix,
+    means: Matrix,
 ) -> Lanes:
     """Factor A, under a ridge of at least `roundings` epsilons of the trace. Returns that floor."""
-    factor, means, length = work[2], work[3], channels * area
+    length = channels * area
     coloured, entries = _is_coloured(levels, channels), len(levels) // 2
     multiply(transposed(samples), samples, factor, (length, members, length), 1 / max(members - 1, 1), True)
     trace = splat(0)
@@ -239,7 +248,7 @@ def _filter(
     origin: int,
     work: Work,
 ) -> None:
-    patches, solved, factor, means = work[0], work[1], work[2], work[3]
+    patches, solved, factor, means, spare, inverse = work
     channels, members = noisy.shape[0], places.shape[1]
     length, coloured = channels * size * size, _is_coloured(levels, channels)
     for first in range(0, len(places), WIDTH):
@@ -251,13 +260,14 @@ def _filter(
                 kept = get(patches, member, i) - get(means, _NOISE, i) * get(solved, member, i)
                 put(solved, member, i, kept if coloured else _estimate(means, flat, i, kept))
         if coloured:
-            _transform(solved, members, channels, size, True, work)
+            _transform(solved, members, channels, size, spare, inverse)
             for member in range(members):
                 for i in range(length):
                     put(solved, member, i, _estimate(means, flat, i, get(solved, member, i)))
         scatter(solved, places, first, size, sums, origin)
-    for place in places.flat:
-        counts.flat[place - origin] += 1
+    for group in range(len(places)):
+        for member in range(members):
+            add_corner(counts, places[group, member] - origin, 1.0)
     spread_corners(counts, box)
 
 
@@ -278,7 +288,8 @@ def _filter_backward(
     work: Work,
 ) -> None:
     """With G the estimates' gradient, Z = (Y - m) A⁻¹ and U = G diag(noise) A⁻¹, A's gradient is Uᵀ Z."""
-    z, model, factor, means, g, u, to_covariance = work[:7]
+    z, model, factor, means, spare, inverse, g, u, to_covariance = work
+    forward = transposed(inverse)
     channels, members, area = noisy.shape[0], places.shape[1], size * size
     length, coloured, entries = channels * area, _is_coloured(levels, channels), len(levels) // 2
     for first in range(0, len(places), WIDTH):
@@ -296,7 +307,7 @@ def _filter_backward(
                     whole += get(g, member, i)
             put(means, _LEVEL, c, whole / (members * area))
         if coloured:
-            _transform(g, members, channels, size, False, work)
+            _transform(g, members, channels, size, spare, forward)
         for i in range(length):
             noise, to_noise = where(flat > 0, 0, get(means, _NOISE, i)), splat(0)
             for member in range(members):
@@ -309,7 +320,7 @@ def _filter_backward(
             for i in range(length):
                 put(g, member, i, get(g, member, i) - get(u, member, i))
         if coloured:
-            _transform(g, members, channels, size, True, work)
+            _transform(g, members, channels, size, spare, inverse)
         for c in range(channels):
             for member in range(members):
                 for i in range(c * area, (c + 1) * area):
@@ -330,5 +341,5 @@ def _filter_backward(
                 put(to_covariance, j, i, both)
         multiply(model, to_covariance, g, (members, length, length), 1 / max(members - 1, 1), False)
         if coloured:
-            _transform(g, members, channels, size, True, work)
+            _transform(g, members, channels, size, spare, inverse)
         scatter(g, places, first, size, to_pilot if has_pilot else to_noisy, origin)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdenoise.kernels.cpu.bm3d.stacks import analyse, analyse_rows, synthesise, synthesise_rows
-from torchdenoise.kernels.cpu.support.groups import spread_corners
+from torchdenoise.kernels.cpu.support.groups import add_corner, spread_corners
 from torchdenoise.kernels.cpu.support.runtime import Floats, Ints, inlined, kernel
 from torchdenoise.kernels.cpu.support.simd import (
     WIDTH,
@@ -74,7 +74,7 @@ def shrink(
         weight = np.float32(1) / total(squares)
         synthesise(stacks[_NOISY], count, backward, weight, rows[-1], pitch, members)
         for member in range(count):
-            totals.flat[members[member]] += weight
+            add_corner(totals, members[member], weight)
     synthesise_rows(rows[-1], length, backward, sums)
     spread_corners(totals, profile)
 

@@ -44,9 +44,9 @@ def _combine(values: Floats, y: int, x: int, block: Block) -> Lanes:
 
 @subroutine
 def analyse_rows(image: Floats, origin: int, length: int, matrix: Floats, rows: Floats) -> None:
-    """Transform the eight pixels that begin at each of `length` places from `origin` on."""
+    """Transform the eight pixels that begin at each place of a band, but for its spare rows."""
     columns = transpose(_block(matrix, 0, 1))
-    for place in range(length - WIDTH):
+    for place in range(image.shape[1], length - WIDTH):
         store(rows, (place, 0), _combine(image, 0, origin + place, columns))
 
 

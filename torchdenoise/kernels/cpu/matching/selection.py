@@ -64,7 +64,8 @@ def nearest(sums: Floats, i: int, length: int, wanted: int, lists: Lists) -> int
     if listed > 2 * wanted + WIDTH:
         listed = _shortened(values, places, listed, wanted)
 
-    order[:listed] = -1
+    for rank in range(listed):
+        order[np.uint64(rank)] = -1
     for j in range(listed - 1, -1, -1):
         rank = _count_up_to(values, listed, values[j]) - 1
         while order[np.uint64(rank)] >= 0:

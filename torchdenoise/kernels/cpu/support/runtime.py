@@ -16,6 +16,8 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchdenoise.kernels.cpu.support.compilers import KernelCompiler, linked
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Floats = NDArray[np.float32]
 Ints = NDArray[np.int64]
@@ -33,9 +35,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def kernel(function: Function) -> Function:
     """Compile an entry point on first use and cache it on disk. The caller provides all of its arrays."""
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function))
     # Numba watches only the kernel's own file, but compiles in code and constants from those that it imports.
     compiled._cache._cache_file._source_stamp = _source_stamp(function.__module__)
     return cast(Function, compiled)
@@ -58,12 +60,12 @@ def _source_stamp(module: str) -> dict[str, int]:
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, linked(function, **_OPTIONS))
 
 
 def inlined(function: Function) -> Function:
     """A subroutine small enough for inner loops."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, linked(function, forceinline=True, **_OPTIONS))
 
 
 def array(tensor: Tensor) -> NDArray[Any]:
