@@ -18,7 +18,7 @@ from torchdenoise.patches.shifts import separable_sum
 
 class Geometry(NamedTuple):
     window: int
-    #: The weights of a patch's rows and columns in the distance d². They sum to one.
+    #: The weights of a patch's rows and columns in the distance d². They are symmetric, and sum to one.
     taps: list[float]
     #: The side of what is averaged: the patch's, or 1 for its centre pixel.
     spread: int
@@ -86,7 +86,7 @@ def window_means(
     chosen = (down[:, None] * across)[None, None]
     images, halo = (reference, candidates, values, maps), window // 2 + len(taps) // 2 + spread // 2
     around = mirror_pad(chosen, spread // 2)
-    if use_twin("window_means", *images, fits_gpu=len(taps) <= LONGEST_SIDE):
+    if use_twin("window_means", *images, differentiable=True, fits_gpu=len(taps) <= LONGEST_SIDE):
         reference, candidates, values, maps = (mirror_pad(image, halo) for image in images)
         settings = own, window, taps, spread, floor, mode, ratio
         sums = twin.window_means(reference, candidates, values, maps, around[0, 0], *settings)
@@ -132,7 +132,7 @@ def _weights(distances: Tensor, maps: Tensor, mode: float, ratio: float) -> Tens
     here, there = maps[:, :, middle, middle, None, None].split(1, 1), maps.split(1, 1)
     if not mode:
         return _decayed((distances - here[0]).relu() * here[1])
-    weights = _decayed(((distances * there[0]).clamp_min(1e-12).sqrt() - mode).square() / 2)
+    weights = _decayed(((distances * there[0]).clamp_min(twin.LEAST_SQUARE).sqrt() - mode).square() / 2)
     unlike = (
         ((here[1] - there[1]).abs() > here[2]) | (here[3] > ratio * there[3]) | (there[3] > ratio * here[3])
     )
