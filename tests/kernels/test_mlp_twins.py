@@ -15,7 +15,7 @@ from torchdenoise.methods.mlp.views import Views
 
 
 def random_network(channels, **changes):
-    config = MLPConfig(input_size=12, output_size=6, width=128, hidden=64, depth=2, **changes)
+    config = MLPConfig(input_size=12, output_size=6, width=256, hidden=128, depth=2, **changes)
     network = PatchNetwork(config, channels)
     for weight in network.parameters():
         weight.data.normal_(0, 0.15)

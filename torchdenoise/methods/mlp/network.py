@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchdenoise.core.options import one_of, positive
 from torchdenoise.kernels.backend import use_twin, wants_triton
 from torchdenoise.kernels.cpu.mlp import layers as twin
-from torchdenoise.kernels.cpu.support.simd import WIDTH
+from torchdenoise.kernels.cpu.mlp.units import MULTIPLE
 from torchdenoise.kernels.gpu.operators import add_and_bound, gate_orbits
 from torchdenoise.kernels.gpu.trust import with_gpu_twin
 from torchdenoise.methods.mlp.config import MLPConfig
@@ -107,7 +107,7 @@ class PatchNetwork(nn.Module):
 
     @with_gpu_twin("mlp_layers", _probe)
     def _residual_layers(self, features: Tensor, compiled: bool) -> Tensor:
-        config, block = self.config, ORBIT * WIDTH
+        config, block = self.config, ORBIT * (ORBIT if wants_triton(features) else MULTIPLE)
         served = (config.layout, config.activation) == ("symmetric", "swiglu")
         served = served and config.width % block == config.hidden % block == 0
         unsupported = None if served else f"needs symmetric SwiGLU layers, in multiples of {block} units"

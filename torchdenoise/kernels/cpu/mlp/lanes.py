@@ -9,15 +9,11 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchdenoise.kernels.cpu.support.lanes import LanesType, address
-from torchdenoise.kernels.cpu.support.simd import WIDTH
+from torchdenoise.kernels.cpu.support.lanes import INT, LanesType, address
+from torchdenoise.kernels.cpu.support.wide import WIDTH
 
 #: float32, or bfloat16 as `numbers` gives it.
 Numbers = NDArray[Any]
-
-_HALVES, _WORDS = (ir.VectorType(ir.IntType(bits), WIDTH) for bits in (16, 32))
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
-_SIXTEEN = ir.Constant(_WORDS, [16] * WIDTH)
 
 
 def numbers(tensor: Tensor) -> Numbers:
@@ -25,29 +21,37 @@ def numbers(tensor: Tensor) -> Numbers:
     return (tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
+def _sixteen(width: int) -> Any:
+    return ir.Constant(ir.VectorType(INT, width), [16] * width)
+
+
 @intrinsic
 def read(typing: Any, array: Any, index: Any) -> Any:
-    """`simd.load`, from either type."""
+    """`wide.load`, from either type."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value = builder.load(address(context, builder, signature, values, WIDTH), align=2)
         if array.dtype == types.float32:
             return value
-        return builder.bitcast(builder.shl(builder.zext(value, _WORDS), _SIXTEEN), _FLOATS)
+        words = builder.shl(builder.zext(value, ir.VectorType(INT, WIDTH)), _sixteen(WIDTH))
+        return builder.bitcast(words, ir.VectorType(ir.FloatType(), WIDTH))
 
     return LanesType(WIDTH)(array, index), generate
 
 
 @intrinsic
 def write(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """`simd.store`, to either type."""
+    """`store`, of any width and to either type."""
+    width = value.width
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = values[2]
+        value, words = values[2], ir.VectorType(INT, width)
         if array.dtype == types.int16:
-            rounded = builder.add(builder.bitcast(value, _WORDS), ir.Constant(_WORDS, [0x8000] * WIDTH))
-            value = builder.trunc(builder.lshr(rounded, _SIXTEEN), _HALVES)
-        builder.store(value, address(context, builder, signature, values, WIDTH), align=2)
+            rounded = builder.add(builder.bitcast(value, words), ir.Constant(words, [0x8000] * width))
+            value = builder.trunc(
+                builder.lshr(rounded, _sixteen(width)), ir.VectorType(ir.IntType(16), width)
+            )
+        builder.store(value, address(context, builder, signature, values, width), align=2)
         return context.get_dummy_value()
 
     return types.none(array, index, value), generate

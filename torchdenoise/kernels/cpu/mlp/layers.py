@@ -4,6 +4,7 @@
 are in the dtype of the features; the sum that runs through the layers is float32.
 """
 
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchdenoise.kernels.cpu.mlp import units
 from torchdenoise.kernels.cpu.mlp.lanes import numbers
-from torchdenoise.kernels.cpu.support.threads import in_parallel
+from torchdenoise.kernels.cpu.support.threads import run_all
 from torchdenoise.kernels.operators import operator, shaped_like
 
 # Patches that go through all layers together, in the cache. At a multiple of 16 the eight parities would
@@ -40,19 +41,28 @@ def _as_layers(weights: Any, dtype: torch.dtype) -> list[_Layer]:
     return [_Layer(*cast[i : i + 4]) for i in range(0, len(cast), 4)]
 
 
-def _forward(features: Tensor, layers: list[_Layer], traces: list[_Trace] | None = None) -> Tensor:
-    change, bias = features.contiguous(), torch.zeros_like(layers[0].down_bias)
+def _empty_trace(features: Tensor, layer: _Layer) -> _Trace:
+    shape, lengths = features.shape[:2], (*layer.up.shape[1:], layer.down.shape[1])
+    bounded, raised, gated = (features.new_empty(*shape, length) for length in lengths)
+    return _Trace(bounded, torch.empty(*shape, 2, dtype=torch.float32), raised, gated)
+
+
+def _forward(features: Tensor, layers: list[_Layer], traces: list[_Trace], out: Tensor) -> None:
+    """`traces` has one for each layer, or a single one that all of them overwrite."""
+    change, bias = (
+        features.clone(memory_format=torch.contiguous_format),
+        torch.zeros_like(layers[0].down_bias),
+    )
     x = torch.zeros(change.shape, dtype=torch.float32)
-    for layer in layers:
-        bounded, scales = torch.empty_like(change), x.new_empty(*x.shape[:2], 2)
-        units.mlp_add_and_bound(*map(numbers, (x, change, bias, bounded, scales)))
-        raised = torch.bmm(bounded, layer.up)
-        gated = raised.new_empty(*x.shape[:2], layer.down.shape[1])
-        units.mlp_gate(*map(numbers, (raised, layer.up_bias, gated)))
-        change, bias = torch.bmm(gated, layer.down), layer.down_bias
-        if traces is not None:
-            traces.append(_Trace(bounded, scales, raised, gated))
-    return x.add_(change).add_(bias).to(features.dtype)
+    sums, views = (numbers(x), numbers(change)), [tuple(map(numbers, trace)) for trace in traces]
+    for layer, trace, (bounded, scales, raised, gated) in zip(layers, cycle(traces), cycle(views)):
+        units.mlp_add_and_bound(*sums, bias.numpy(), bounded, scales)
+        torch.bmm(trace.bounded, layer.up, out=trace.raised)
+        units.mlp_gate(raised, layer.up_bias.numpy(), gated)
+        torch.bmm(trace.units, layer.down, out=change)
+        bias = layer.down_bias
+    # Through NumPy, since a tensor that was made in inference mode refuses other threads.
+    numbers(out)[...] = numbers(x.add_(change).add_(bias).to(out.dtype))
 
 
 def _backward(gradient: Tensor, layers: list[_Layer], traces: list[_Trace]) -> list[Tensor]:
@@ -75,8 +85,13 @@ def _backward(gradient: Tensor, layers: list[_Layer], traces: list[_Trace]) -> l
 def mlp_layers(features: Tensor, weights: list[Tensor]) -> Tensor:
     """Features (8, patches, width) after the layers."""
     layers = _as_layers(weights, features.dtype)
-    blocks = features.detach().split(_BLOCK, 1)
-    return torch.cat(list(in_parallel(lambda block: _forward(block, layers), blocks)), 1)
+    result = features.new_empty(features.shape)
+
+    def work(job: tuple[Tensor, Tensor]) -> None:
+        _forward(job[0], layers, [_empty_trace(job[0], layers[0])], job[1])
+
+    run_all(work, zip(features.detach().split(_BLOCK, 1), result.split(_BLOCK, 1), strict=True))
+    return result
 
 
 class TrainedLayers(torch.autograd.Function):
@@ -84,8 +99,10 @@ class TrainedLayers(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, features: Tensor, *weights: Tensor) -> Tensor:
-        ctx.layers, ctx.traces = _as_layers(weights, features.dtype), []
-        return _forward(features.detach(), ctx.layers, ctx.traces)
+        ctx.layers, result = _as_layers(weights, features.dtype), features.new_empty(features.shape)
+        ctx.traces = [_empty_trace(features, layer) for layer in ctx.layers]
+        _forward(features.detach(), ctx.layers, ctx.traces, result)
+        return result
 
     @staticmethod
     @torch.autograd.function.once_differentiable

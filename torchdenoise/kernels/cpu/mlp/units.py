@@ -7,19 +7,11 @@ import numpy as np
 
 from torchdenoise.kernels.cpu.mlp.lanes import Numbers, read, write
 from torchdenoise.kernels.cpu.support.runtime import Floats, inlined, kernel
-from torchdenoise.kernels.cpu.support.simd import (
-    WIDTH,
-    Lanes,
-    add_to,
-    exp2,
-    load,
-    maximum,
-    minimum,
-    splat,
-    store,
-    total,
-)
+from torchdenoise.kernels.cpu.support.simd import Lanes, exp2, maximum, minimum, total
+from torchdenoise.kernels.cpu.support.wide import WIDTH, add_to, load, splat, store
 
+#: The features and the units of a parity must be multiples of this, the widest vector of any processor.
+MULTIPLE = 16
 #: One vector for each of the eight parities, or for each member of an orbit.
 Orbit = Any
 

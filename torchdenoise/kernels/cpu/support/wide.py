@@ -1,4 +1,4 @@
-"""The widest vectors that the processor has, for kernels whose results do not depend on the width."""
+"""The widest vectors that the processor has."""
 
 from llvmlite import binding
 from numba import config
