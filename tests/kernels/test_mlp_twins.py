@@ -59,4 +59,4 @@ def test_the_gradient_of_every_weight(products, tolerance):
 
 def test_the_operator_passes_opcheck():
     weights = [weight.detach() for weight in random_network(1).layers.parameters()]
-    torch.library.opcheck(layers.mlp_layers, (torch.randn(8, 5, 16), weights))
+    torch.library.opcheck(layers.mlp_layers, (torch.randn(8, 5, 32), weights))
