@@ -70,7 +70,7 @@ MORE_CALLS = {
     "nl-bayes, grey": (lambda: td.NLBayes(SIGMA), GREY),
     "blind": (td.NoiseClinic, COLOUR),
     "blind, fast": (lambda: td.NoiseClinic(preset="fast"), GREY),
-    "guided-mlp, bfloat16": (lambda: GuidedInBfloat16(SHIPPED.with_guide(), 3), COLOUR),
+    "guided-mlp, bfloat16": (lambda: GuidedInBfloat16(SHIPPED[3].with_guide(), 3), COLOUR),
     "mlp, grey": (lambda: td.MLPDenoiser(SIGMA), GREY),
 }
 

@@ -15,15 +15,21 @@ from typing import Any, NamedTuple
 import torch
 
 from torchdenoise.files import find_images
-from torchdenoise.methods.mlp.config import SHIPPED
+from torchdenoise.methods.mlp.config import SHIPPED, MLPConfig
 from torchdenoise.methods.mlp.model_file import load_networks, save_networks
 from torchdenoise.train import train
 from torchdenoise.train.images import hold_back
 from torchdenoise.train.state import LAST_FILE, STATE_FILE
 
 _BASE = {"batch_size": 1024, "mixed_precision": False}
-_LATER = {"config": SHIPPED, "batch_size": 2016, "sigma": (1 / 255, 45 / 255, 100 / 255)}
-_AUGMENTED, _GUIDED = {"augment": True}, {"method": "guided-mlp"}
+_GUIDED = {"method": "guided-mlp"}
+
+
+def _later(
+    commonest: int, seed: int, config: MLPConfig = SHIPPED[1], *, augment: bool = True
+) -> dict[str, Any]:
+    sigma = 1 / 255, commonest / 255, 100 / 255
+    return {"config": config, "batch_size": 2016, "sigma": sigma, "augment": augment, "seed": seed}
 
 
 class Run(NamedTuple):
@@ -38,13 +44,14 @@ class Run(NamedTuple):
 RUNS = {
     "base-grey": Run(None, 0.008, (6000, 16000), _BASE | {"channels": 1, "config": "large"}),
     "base-colour": Run("base-grey", 0.005, (600, 2600), _BASE | {"channels": 3}),
-    "mlp-grey": Run("base-grey", 0.0007, (100, 800), _LATER | _AUGMENTED),
-    "first-guided": Run("mlp-grey", 0.0013, (100, 900), _LATER | _AUGMENTED | _GUIDED | {"seed": 1}),
-    "guided-mlp-grey": Run("first-guided", 0.002, (100, 1000), _LATER | _GUIDED | {"seed": 4}),
-    "recoloured": Run("base-colour", 0.005, (539, 1600), _LATER | _AUGMENTED),
-    "settled": Run("recoloured", 0.0012, (100, 650), _LATER | {"seed": 1}),
-    "guided-mlp-colour": Run("settled", 0.0015, (100, 650), _LATER | _GUIDED | {"seed": 2}),
-    "mlp-colour": Run("settled", 0.0008, (100, 1100), _LATER | {"seed": 3}),
+    "surrounded": Run("base-grey", 0.0007, (100, 800), _later(45, 0)),
+    "mlp-grey": Run("surrounded", 0.006, (14000, 24000), _later(100, 21)),
+    "guided-mlp-grey": Run("mlp-grey", 0.003, (1000, 11000), _later(70, 23) | _GUIDED),
+    "recoloured": Run("base-colour", 0.005, (539, 1600), _later(45, 0)),
+    "settled": Run("recoloured", 0.0012, (100, 650), _later(45, 1, augment=False)),
+    "narrow": Run("settled", 0.0008, (100, 1100), _later(45, 3, augment=False)),
+    "mlp-colour": Run("narrow", 0.004, (3000, 13000), _later(45, 22, SHIPPED[3])),
+    "guided-mlp-colour": Run("mlp-colour", 0.0025, (1000, 9000), _later(45, 24, SHIPPED[3]) | _GUIDED),
 }
 
 

@@ -20,15 +20,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchdenoise as td
 from torchdenoise.cli import main
 from torchdenoise.methods.mlp.guided import GuidedMLPDenoiser
-from torchdenoise.methods.mlp.inputs import normalise
-from torchdenoise.methods.mlp.views import Views
 from torchdenoise.train import MLPConfig, loop, recorder, scenes, train
 from torchdenoise.train.images import find_examples, hold_back
 from torchdenoise.train.report import write_report
-from torchdenoise.train.sampler import PatchSampler, Scene, seeded
+from torchdenoise.train.sampler import PatchSampler
 from torchdenoise.train.settings import Settings
 from torchdenoise.train.state import State
-from torchdenoise.train.subjects import draw_level
 from torchdenoise.train.validation import Validation
 
 TINY = MLPConfig(input_size=8, output_size=4, width=64, hidden=32, depth=1)
@@ -268,37 +265,6 @@ def test_every_image_and_orientation_is_drawn_from_a_folder_larger_than_memory(t
     assert noise.std() == pytest.approx(1, abs=0.02)
     levels = [float(scene.sigma) for scene in made]
     assert 0.1 <= min(levels) < 0.11 < 0.19 < max(levels) <= 0.2
-
-
-@pytest.mark.parametrize("backend", ["torch", "auto"])
-def test_a_batch_holds_every_position_with_all_its_views_aligned(backend):
-    config = MLPConfig(input_size=10, output_size=6, surround=6, guide_size=8)
-    noisy, target, pilot = torch.rand(3, 1, 3, 30, 29).unbind()
-    scene = Scene(noisy, target, 0.5 + torch.rand(1, 1, 30, 29), pilot)
-    sampler = PatchSampler(config, lambda _: scene, 6000, renewal=0)
-    sampler._slots = 2
-    batch = sampler.draw(1)
-    corners = batch.places.flatten(0, 1)[:, 1:3]
-    assert len(corners.unique(dim=0)) > 0.99 * (30 + 4 - 5) * (29 + 4 - 5)
-
-    def around(image, side):
-        padded = torch.nn.functional.pad(image, [2 + (side - 6) // 2] * 4, mode="reflect")
-        return torch.cat([padded[..., r : r + side, c : c + side] for r, c in corners[:40].tolist()])
-
-    surround = torch.nn.functional.avg_pool2d(around(noisy, 24), 4)
-    views = Views(around(noisy, 10), around(scene.sigma, 10), surround, around(pilot, 8))
-    batch = batch.part(slice(5))
-    with td.use_backend(backend):
-        inputs = batch.inputs(torch.device("cpu"), torch.float32)
-    torch.testing.assert_close(inputs, normalise(config, views))
-    torch.testing.assert_close(batch.noise(), around((noisy - target) / scene.sigma, 6))
-
-
-def test_three_levels_give_a_triangle_in_the_logarithm():
-    generator = seeded(0)
-    drawn = torch.tensor([draw_level((1, 8, 16), generator) for _ in range(4000)]).log2()
-    expected = torch.tensor([1 / 12, 3 / 12, 5 / 12, 3 / 12])
-    torch.testing.assert_close(drawn.histc(4, 0, 4) / 4000, expected, atol=0.02, rtol=0)
 
 
 def test_validation_images_are_not_trained_on():

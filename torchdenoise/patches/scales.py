@@ -1,12 +1,15 @@
 """Between an image and its next coarser scale, where white noise is half as strong."""
 
+from collections.abc import Callable
+
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdenoise.core import progress
 from torchdenoise.patches.padding import mirror_pad
 
-_AROUND = 5
-# The variance of the detail, in σ², at which `smoothness` is a half.
+_FLAT_SHARE, _AROUND = 0.8, 5
+# The variance of the detail, in σ², at which `_smoothness` is a half.
 _HALF_SMOOTH = 0.15
 
 
@@ -22,7 +25,18 @@ def with_coarse(fine: Tensor, coarse: Tensor, share: Tensor | float) -> Tensor:
     return fine + correction[..., : fine.shape[-2], : fine.shape[-1]]
 
 
-def smoothness(clean: Tensor, sigma: Tensor) -> Tensor:
+def at_two_scales(denoise: Callable[[Tensor, Tensor], Tensor], x: Tensor, sigma: Tensor) -> Tensor:
+    """`denoise(x, sigma)`, whose flat areas take their low frequencies from denoising the `halved` image.
+
+    A patch is too small to tell slow waves of noise from a flat area's own shading.
+    """
+    with progress.stage(0, 5):  # A quarter of the pixels.
+        coarse = denoise(halved(x), halved(sigma.square()).sqrt() / 2)
+    fine = denoise(x, sigma)
+    return with_coarse(fine, coarse, _FLAT_SHARE * _smoothness(fine, sigma))
+
+
+def _smoothness(clean: Tensor, sigma: Tensor) -> Tensor:
     """(B, 1, ·, ·), at the coarser scale: 1 where an estimate is flat, falling to 0 as its detail passes σ."""
 
     def around(x: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchdenoise.patches import mirror_pad
 from torchdenoise.patches.colour import from_opponent, luminance, to_opponent
 from torchdenoise.patches.groups import Sums, check_coverage, collaborate, filter_groups, group_means
 from torchdenoise.patches.matching import Matches, Search
-from torchdenoise.patches.scales import halved, smoothness, with_coarse
+from torchdenoise.patches.scales import at_two_scales
 
 # The first estimate has the noisy image for its pilot; this share of the noise keeps its system well posed.
 _FIRST_RIDGE = 0.25
@@ -52,12 +52,10 @@ class _Course(NamedTuple):
     trust: float
     #: The next pilot overshoots the new estimate by this share of its change.
     momentum: float
-    #: In flat areas, the share of the low frequencies that come from denoising the halved image.
-    coarse: float
+    at_two_scales: bool = False
 
 
-_COURSE = _Course(0.75, 0.7, 1.1, 0.4, 0.3, 0)
-_BEST_COURSE = _COURSE._replace(coarse=0.8)
+_COURSE = _Course(0.75, 0.7, 1.1, 0.4, 0.3)
 
 
 # For grey images and for colour ones, whose luminance is less noisy and needs less work.
@@ -114,7 +112,7 @@ class LowRank(Denoiser):
     name = "low-rank"
     accepts_sigma_map = True
     # That of release 0.1.0, whose pickled layers lack their own.
-    _course = _Course(0.68, 1, 1, 0, 0, 0)
+    _course = _Course(0.68, 1, 1, 0, 0)
 
     def __init__(
         self,
@@ -137,18 +135,14 @@ class LowRank(Denoiser):
             _searches(plan, self._level, iterations, self.patch_size, window, group_size, stride)
             for plan in _PLANS[preset]
         )
-        self._course, last = _BEST_COURSE if preset == "best" else _COURSE, self._grey[-1]
+        self._course, last = _COURSE._replace(at_two_scales=preset == "best"), self._grey[-1]
         self.iterations, self.window = len(self._grey) - 1, last.window
         self.group_size, self.stride = last.group_size, last.stride
         self._add_strength("shrinkage", shrinkage)
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
-        if not self._course.coarse:
-            return self._at_one_scale(x, sigma)
-        with progress.stage(0, 5):  # A quarter of the pixels.
-            coarse = self._at_one_scale(halved(x), halved(sigma.square()).sqrt() / 2)
-        fine = self._at_one_scale(x, sigma)
-        return with_coarse(fine, coarse, self._course.coarse * smoothness(fine, sigma))
+        two = self._course.at_two_scales
+        return at_two_scales(self._at_one_scale, x, sigma) if two else self._at_one_scale(x, sigma)
 
     def _at_one_scale(self, x: Tensor, sigma: Tensor) -> Tensor:
         # In units of each channel's own noise, the channels can be mixed.

@@ -89,8 +89,8 @@ CONFIGS = {
     "large": MLPConfig(width=768, hidden=512, depth=7),
     "paper": MLPConfig(input_size=39, output_size=17, width=2047, depth=4, activation="tanh", layout="plain"),
 }
-#: The shape of the shipped networks, but for a guide.
-SHIPPED = replace(CONFIGS["large"], surround=14)
+#: The shapes of the shipped networks by their channels, but for a guide. Colour has more to pass on.
+SHIPPED = {1: replace(CONFIGS["large"], surround=14), 3: replace(CONFIGS["large"], surround=14, width=1024)}
 
 
 def resolve_config(config: MLPConfig | str) -> MLPConfig:

@@ -19,7 +19,7 @@ class GuidedMLPDenoiser(MLPDenoiser):
     def _set_up(self) -> None:
         self.pilot = pilot_filter(self.preset)
 
-    def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def _at_one_scale(self, x: Tensor, sigma: Tensor) -> Tensor:
         with progress.stage(0, 2):
             pilot = self.pilot._denoise(x, sigma)
         with progress.stage(1, 2):

@@ -17,12 +17,14 @@ from torchdenoise.methods.mlp.model_file import KINDS, load_networks, save_netwo
 from torchdenoise.methods.mlp.network import PatchNetwork
 from torchdenoise.methods.mlp.precision import products_for
 from torchdenoise.methods.mlp.released import fit_to
+from torchdenoise.patches.scales import at_two_scales
 
 __all__ = ["MLPConfig", "MLPDenoiser"]
 
 # How many output patches cover a pixel, along each axis.
 _OVERLAPS = {"fast": 1.4, "default": 2, "best": 3}
 _BASIC_OVERLAPS = {"fast": 2, "default": 3, "best": 5}
+_STRONG_NOISE = 37
 
 
 class MLPDenoiser(Denoiser):
@@ -33,7 +35,8 @@ class MLPDenoiser(Denoiser):
 
     Args:
         sigma, data_range: see `Denoiser`. One network serves every sigma.
-        preset: "fast", "default" or "best". It sets the stride.
+        preset: "fast", "default" or "best". It sets the stride. At "best", and if `sigma` is strong, the
+            image is also denoised at half size, for the low frequencies of its flat areas.
         stride: the distance between patches.
         checkpoint: a model file, or the folder of a training run.
         config: build an untrained network: an `MLPConfig`, or "small", "large" or "paper".
@@ -47,7 +50,7 @@ class MLPDenoiser(Denoiser):
     name = "mlp"
     accepts_sigma_map = True
     # Layers pickled by release 0.1.0 lack their own.
-    mixed_precision = True
+    mixed_precision, _two_scales = True, False
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class MLPDenoiser(Denoiser):
             raise ValueError(f"stride must be at most the output patch's size, {smallest}; got {stride}")
         self.networks = nn.ModuleDict(networks).requires_grad_(self.learnable)
         self._add_strength("strength", strength)
+        self._two_scales = preset == "best" or self._level > _STRONG_NOISE
         self._set_up()
 
     def _set_up(self) -> None:
@@ -97,6 +101,13 @@ class MLPDenoiser(Denoiser):
         save_networks(path, {kind: self._network(kind) for kind in self.networks})
 
     def _denoise(self, x: Tensor, sigma: Tensor) -> Tensor:
+        network = self._network_for(x)
+        # Only white noise is halved with the image, and a network for any other has a factor.
+        if self._two_scales and network.sigma_factor == 1 and not network.config.is_basic:
+            return at_two_scales(self._at_one_scale, x, sigma)
+        return self._at_one_scale(x, sigma)
+
+    def _at_one_scale(self, x: Tensor, sigma: Tensor) -> Tensor:
         return self._apply_network(x, sigma, None)
 
     def _apply_network(self, x: Tensor, sigma: Tensor, pilot: Tensor | None) -> Tensor:

@@ -14,7 +14,7 @@ def fit_to(network: PatchNetwork, weights: Mapping[str, Tensor]) -> None:
 
     Its parameters stay the same objects, which an optimiser may hold. Their values are left for the loader.
     """
-    shipped = SHIPPED, CONFIGS["large"]
+    shipped = SHIPPED[network.channels], CONFIGS["large"]
     if network.config not in shipped:
         return
     with torch.device("meta"):
