@@ -99,3 +99,11 @@ def test_bad_input(tmp_path):
         train(tmp_path, tmp_path / "run", sigma=0.1, **QUICK)
     with pytest.raises(ValueError, match="augment"):
         train(tmp_path, tmp_path / "run", augment=True, **QUICK)
+
+
+@pytest.mark.parametrize(("frames", "steps"), [(1, 400), (2, None)])
+def test_fine_tuning_on_single_frames_stops_early_however_many_minutes_it_has(tmp_path, frames, steps):
+    save(tmp_path / "noisy" / "a.tif", *(GRAIN(photograph(64, 64)) for _ in range(frames)))
+    td.MLPDenoiser(config=TINY).save(tmp_path / "start")
+    train(tmp_path / "noisy", tmp_path / "run", minutes=1e-6, init=tmp_path / "start", **QUICK)
+    assert State.load(tmp_path / "run").budget == {"steps": steps, "minutes": 1e-6}

@@ -37,7 +37,7 @@ def at_two_scales(denoise: Callable[[Tensor, Tensor], Tensor], x: Tensor, sigma:
 
 
 def _smoothness(clean: Tensor, sigma: Tensor) -> Tensor:
-    """(B, 1, ·, ·), at the coarser scale: 1 where an estimate is flat, falling to 0 as its detail passes σ."""
+    """At the coarser scale: 1 where an estimate is flat, falling to 0 as its detail passes σ."""
 
     def around(x: Tensor) -> Tensor:
         return F.avg_pool2d(mirror_pad(x, _AROUND // 2), _AROUND, 1)

@@ -21,13 +21,16 @@ from torchdenoise.train.loop import take_steps
 from torchdenoise.train.ranks import joined_ranks
 from torchdenoise.train.recorder import Recorder
 from torchdenoise.train.scenes import patch_sampler
-from torchdenoise.train.self_supervision import find_shots, hold_back_rows
+from torchdenoise.train.self_supervision import find_shots, hold_back_rows, mostly_recorrupted
 from torchdenoise.train.settings import Settings, parse_noise
 from torchdenoise.train.state import State, check_unused
 from torchdenoise.train.subjects import sigma_factor
 from torchdenoise.train.validation import Validation
 
 _DEFAULT_STEPS = 5000
+# Later a network learns to tell the added noise from the real one, and keeps more of the real one.
+# Validation, which adds the same noise, takes that for progress.
+_RECORRUPTED_STEPS = 400
 _FINE_TUNING_RATE = 0.002
 # Steps between validations. A network soon learns the noise of a few frames by heart.
 _INTERVAL, _SELF_SUPERVISED_INTERVAL = 500, 100
@@ -68,7 +71,8 @@ def train(
         folder: clean images, in subfolders too. One that cannot be used is named in a warning and skipped.
         run: the folder for the model, the state that resuming needs, and the logs.
         steps, minutes: the budget of the whole run, earlier sittings included; the first to run out ends it.
-            With neither, 5000 steps.
+            With neither, 5000 steps. Self-supervised fine-tuning on frames that have no repeats stops at
+            step 400, unless `steps` is given.
         resume: continue the run. Options that are left out keep their values, and `init` has no effect.
         init: fine-tune a model file, a run, or "shipped". A grey model can start a colour run.
         noisy: a folder of noisy images named as in `folder`, to learn their noise.
@@ -135,7 +139,10 @@ def train(
             )
         else:
             state, sources = ranks.from_leader(lambda: _begin(run, folders, asked, init, method))
-        if steps or minutes:
+            is_tuning = state.best is not None and cooldown is None
+            if is_tuning and state.settings.self_supervised and mostly_recorrupted(sources):
+                budget["steps"] = steps or _RECORRUPTED_STEPS
+        if any(budget.values()):
             state.budget = budget
         if state.finished:
             warnings.warn(

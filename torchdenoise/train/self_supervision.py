@@ -136,6 +136,11 @@ def find_shots(folder: Path, smallest: int) -> list[Shots]:
     return found
 
 
+def mostly_recorrupted(found: list[Shots]) -> bool:
+    """Whether most of training goes to frames that have no repeat."""
+    return 2 * sum(shots.pixels for shots in found if len(shots.frames) == 1) > sum(s.pixels for s in found)
+
+
 def hold_back_rows(found: list[Shots]) -> tuple[list[Shots], list[Shots]]:
     """Split into training and validation: the last rows of some scenes, evenly spaced in name order."""
     count = min(len(found), _VALIDATED_SCENES)

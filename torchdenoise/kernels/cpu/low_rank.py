@@ -144,7 +144,7 @@ def _centred_gain(removal: Matrix, i: int, j: int, mean: Lanes) -> Lanes:
 def _fit(
     noisy: Floats, pilot: Floats, levels: Floats, group: int, places: Ints, first: int, size: int, work: Work
 ) -> Lanes:
-    """Fill the work space with centred X and Z, R, D and the weights of a vector of groups. Returns their ridge."""
+    """Fill the work space with centred X and Z, R, D and the weights. Returns the ridge."""
     patches, removed, model, removal, spare, means, per_member = work[:7]
     members, length, model_length = places.shape[1], len(noisy) * size * size, len(pilot) * size * size
     gather(pilot, places, first, size, model)

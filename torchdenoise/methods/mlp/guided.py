@@ -8,7 +8,7 @@ from torchdenoise.methods.mlp.pilot import pilot_filter
 
 
 class GuidedMLPDenoiser(MLPDenoiser):
-    """NL-Bayes makes a pilot, and a perceptron estimates each patch from the noisy image and the pilot together.
+    """NL-Bayes makes a pilot, and a perceptron estimates each patch from it and the noisy image together.
 
     The perceptron knows images in general, and the pilot knows what repeats in this one. The arguments are
     those of `MLPDenoiser`; `preset` also sets how widely the pilot searches. The pilot is never learnt.

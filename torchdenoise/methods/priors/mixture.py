@@ -86,7 +86,7 @@ class GaussianMixture:
 
     @cached_property
     def _outline(self) -> tuple[Tensor, Tensor, Tensor]:
-        """A cheaper mixture on the DCT, whose weakest frequencies are independent: basis, variances and axes."""
+        """Basis, variances and axes of a cheaper mixture, whose weakest DCT frequencies are independent."""
         basis = torch.kron(*[dct_matrix(self.patch_size, torch.float64)] * 2)
         covariances = self.covariances.double()
         usual = (basis @ torch.tensordot(self.weights.double(), covariances, 1) * basis).sum(1)

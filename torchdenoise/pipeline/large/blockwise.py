@@ -74,7 +74,7 @@ def denoise_in_memory(
     most_values: int | None = None,
     **declared: float | None,
 ) -> tuple[Array, Outcome]:
-    """`denoise_values`, but a frame or volume of over `most_values` goes in blocks, as it needs many copies."""
+    """`denoise_values`, but a frame or volume of over `most_values` goes in blocks, to bound its copies."""
     most_values = most_values or (_VOLUME_VALUES if recipe.volume else _IMAGE_VALUES)
     if math.prod(by_part(values, axes, bool(recipe.volume)).shape[-4:]) <= most_values:
         return denoise_values(values, axes, recipe, layers, **declared)

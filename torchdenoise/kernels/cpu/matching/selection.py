@@ -17,7 +17,7 @@ from torchdenoise.kernels.cpu.support.simd import (
 )
 from torchdenoise.kernels.cpu.support.wide import WIDTH, load, splat, store
 
-_LARGEST = np.finfo(np.float32).max
+_LARGEST = float(np.finfo(np.float32).max)
 _WORD = 64
 
 

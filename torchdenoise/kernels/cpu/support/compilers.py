@@ -15,7 +15,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 
-class KernelCompiler(Compiler):  # type: ignore[misc]
+class KernelCompiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         # Each collection would go through all of PyTorch's objects, and find next to nothing.
         was_collecting = gc.isenabled()
@@ -27,7 +27,7 @@ class KernelCompiler(Compiler):  # type: ignore[misc]
                 gc.enable()
 
 
-class _Unbuilt(JITCodeLibrary):  # type: ignore[misc]
+class _Unbuilt(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -38,7 +38,7 @@ class _Unbuilt(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _ForLinking(Compiler):  # type: ignore[misc]
+class _ForLinking(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         context = self.state.targetctx
         self.state.flags.no_compile = True

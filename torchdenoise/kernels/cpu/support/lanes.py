@@ -1,7 +1,8 @@
 """Vectors of float32 as Numba values: their types, their operators, and how they meet memory.
 
 `Lanes` is LLVM's `<n x float>`, which is split into as many registers as the processor needs. It takes the
-arithmetic operators, also with plain numbers, and comparisons give masks. `simd` and `wide` have the functions.
+arithmetic operators, also with plain numbers, and comparisons give masks.
+`simd` and `wide` have the functions.
 """
 
 import operator
@@ -40,7 +41,7 @@ for _type in (LanesType, MaskType):
 
 
 def common(*kinds: Any) -> LanesType | None:
-    """The lanes that these vectors and numbers combine to. None if there is no vector, or if widths differ."""
+    """The lanes that these vectors and numbers combine to. None unless they have exactly one width."""
     widths = {kind.width for kind in kinds if isinstance(kind, Vector)}
     accepted = all(isinstance(kind, Vector | types.Number) for kind in kinds)
     return LanesType(widths.pop()) if accepted and len(widths) == 1 else None

@@ -95,7 +95,7 @@ def _chi_weight(maps: Floats, settings: Settings, distance: Lanes, y: int, x: in
 
 @subroutine
 def weigh(images: Images, settings: Settings, tile: Tile, weights: Floats, planes: Floats) -> None:
-    """The raw weights, their largest in `BEST`, and in `SCALE` what normalises those of the chosen patches."""
+    """The raw weights, their largest in `BEST`, and in `SCALE` what normalises the chosen patches."""
     (top, left, rows, columns), maps, window, lag = tile, images.maps, settings.window, len(settings.taps) - 1
     per_channel, shifts = splat(1 / len(images.reference)), len(images.candidates) // len(images.reference)
     clear(planes[SCALE])
