@@ -14,7 +14,7 @@ if __name__ == "__main__":
 
     def recorded_draw(self, step):
         batch = draw(self, step)
-        seen.update(places=batch.places, noise=batch.noise().flatten())
+        seen.update(places=batch.places, noise=batch.noise_planes[..., :16, :16].flatten())
         return batch
 
     sampler.PatchSampler.draw = recorded_draw
