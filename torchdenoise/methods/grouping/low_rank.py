@@ -61,7 +61,7 @@ _COURSE = _Course(0.75, 0.7, 1.1, 0.4, 0.3)
 # For grey images and for colour ones, whose luminance is less noisy and needs less work.
 _PLANS = {
     "fast": (_Plan(4, 47, 48, 7, (6, 6)), _Plan(4, 31, 48, 7, (5, 5))),
-    "default": (_Plan(7, 63, 66, 6, (5, 6)), _Plan(6, 47, 60, 6, (5, 4))),
+    "default": (_Plan(7, 63, 60, 7, (5, 6)), _Plan(6, 47, 60, 6, (5, 4))),
     "best": (_Plan(14, 79, 90, 4, (5, 6)), _Plan(10, 63, 81, 4, (5, 4))),
 }
 

@@ -17,7 +17,9 @@ __all__ = ["PATCH_SIZE", "STEP_WIDTH", "bm3d_filter"]
 
 PATCH_SIZE = WIDTH
 # More than other filters take, as each band pays for all the rows that it reaches.
-_GROUPS_PER_JOB = 2048
+_GROUPS_PER_JOB = 1792
+# Each thread's `rows`, by their planes. They outlive a call: fresh pages are slow to touch.
+_kept_rows: Callable[[], dict[int, Floats]] = per_thread(dict)
 
 
 def _describer(
@@ -29,14 +31,14 @@ def _describer(
     backward = profile[:, None] * inverse
     matrices = np.stack([forward, backward, forward.T, backward.T]).copy()
     levels, counts = array(level.mT), array((2**depth).clamp_max(indices.shape[2]))
-    spaces = per_thread(lambda: [scratch(planes, 0, WIDTH), scratch(4, indices.shape[2] * WIDTH, WIDTH)])
+    stacks = per_thread(lambda: scratch(4, indices.shape[2] * WIDTH, WIDTH))
 
     def describe(band: Band, c: int) -> tuple[Groups, Floats, Floats]:
-        i, own_spaces, length = band.image, spaces(), band.sums[0].size
-        if own_spaces[0].shape[1] < length:
-            own_spaces[0] = scratch(planes, 2 * length, WIDTH)
+        i, rows, length = band.image, _kept_rows(), band.sums[0].size
+        if planes not in rows or rows[planes].shape[1] < length:
+            rows[planes] = scratch(planes, 2 * length, WIDTH)
         per_group = band.places - band.origin, counts[i, band.groups], levels[i, c, band.groups]
-        return Groups(*per_group, band.origin, wiener, matrices, profile), own_spaces[0], own_spaces[1]
+        return Groups(*per_group, band.origin, wiener, matrices, profile), rows[planes], stacks()
 
     return describe
 
