@@ -154,7 +154,7 @@ class BM3D(Denoiser):
 
 def _structure(preset: Preset, level: float) -> tuple[Search, Search]:
     if preset == "fast":
-        return Search(8, 23, 16, 5), Search(8, 23, 16, 5)
+        return Search(8, 23, 16, 6), Search(8, 23, 16, 5)
     if preset == "best":
         return Search(8, 47, 32 if level > _STRONG_NOISE else 16, 2), Search(8, 47, 32, 2)
     return Search(8, 39, 32 if level > _STRONG_NOISE else 16, 3), Search(8, 39, 32, 4)
