@@ -19,6 +19,9 @@ from torchdenoise.methods.mlp.symmetry import ORBIT, BlockLinear, change_basis, 
 from torchdenoise.patches.aggregation import gaussian_profile
 from torchdenoise.patches.colour import from_opponent
 
+# What `MULTIPLE` is to the CPU twin.
+_GPU_MULTIPLE = 8
+
 
 def _swiglu(x: Tensor) -> Tensor:
     gate, value = x.chunk(2, -1)
@@ -107,7 +110,7 @@ class PatchNetwork(nn.Module):
 
     @with_gpu_twin("mlp_layers", _probe)
     def _residual_layers(self, features: Tensor, compiled: bool) -> Tensor:
-        config, block = self.config, ORBIT * (ORBIT if wants_triton(features) else MULTIPLE)
+        config, block = self.config, ORBIT * (_GPU_MULTIPLE if wants_triton(features) else MULTIPLE)
         served = (config.layout, config.activation) == ("symmetric", "swiglu")
         served = served and config.width % block == config.hidden % block == 0
         unsupported = None if served else f"needs symmetric SwiGLU layers, in multiples of {block} units"

@@ -140,14 +140,13 @@ class Tiling:
         free = [a for a, letter in enumerate(self.axes) if place[a] is None and letter not in "SYX"]
         count = round(_SAMPLE_FRAMES ** (1 / max(sum(self.shape[axis] > 1 for axis in free), 1)))
         runs = _RUNS if self.along is not None or any(self.shape[axis] > 1 for axis in free) else 2 * _RUNS
-        return tuple(
-            slice(at, at + 1)
-            if at is not None
-            else _frames(size, count)
-            if axis in free
-            else _runs(size, runs)
-            for axis, (at, size) in enumerate(zip(place, self.shape, strict=True))
-        )
+
+        def along(axis: int, at: int | None) -> slice | Array:
+            if at is not None:
+                return slice(at, at + 1)
+            return _frames(self.shape[axis], count) if axis in free else _runs(self.shape[axis], runs)
+
+        return tuple(along(axis, at) for axis, at in enumerate(place))
 
 
 def _aligned(length: int) -> int:

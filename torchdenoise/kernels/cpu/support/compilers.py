@@ -1,7 +1,7 @@
 """Numba's compiler, with less to do.
 
 It would optimise each subroutine and make its machine code, then do both again in every caller; and it would
-compile it anew for each literal argument. Sparing that halves a first run. If a release of Numba renames
+compile it anew for each literal argument. That was about 40% of a first run. If a release of Numba renames
 what is overridden here, compilation is slow again but still right.
 """
 
