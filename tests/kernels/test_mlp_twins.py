@@ -6,7 +6,7 @@ from samples import SIGMA, noisy_photograph
 from torch.testing import assert_close
 
 import torchdenoise as td
-from torchdenoise.kernels.cpu.mlp import layers
+from torchdenoise.kernels.cpu.mlp import layers, outputs, spectra
 from torchdenoise.methods.mlp.config import MLPConfig
 from torchdenoise.methods.mlp.denoising import mlp_denoise
 from torchdenoise.methods.mlp.inputs import normalise
@@ -29,7 +29,7 @@ def random_network(channels, **changes):
 )
 @torch.no_grad()
 def test_denoising(channels, extended, sigma_shape):
-    network = random_network(channels, **{"surround": 6, "guide_size": 10} if extended else {})
+    network = random_network(channels, **{"surround": 6, "guide_size": 10, "spectra": 4} if extended else {})
     x = torch.cat([noisy_photograph(45, 52, channels, seed=seed) for seed in range(2)])
     x[0, :, :15, :15], x[1, :, 30:, 30:] = 0.5, 4  # Both ways for the estimate to fade.
     sigma = SIGMA * (0.5 + torch.rand(2, *(side or channels for side in sigma_shape)))
@@ -37,7 +37,8 @@ def test_denoising(channels, extended, sigma_shape):
     expected = mlp_denoise(network, x, sigma, 3, pilot)
     with td.use_backend("numba") as ran:
         exact, mixed = (mlp_denoise(network, x, sigma, 3, pilot, t) for t in (torch.float32, torch.bfloat16))
-    assert ran == {"mlp_inputs": "numba", "mlp_layers": "numba"}
+    assert set(ran) == {"mlp_inputs", "mlp_layers", "mlp_overlap", *["mlp_spectra"] * extended}
+    assert set(ran.values()) == {"numba"}
     assert_close(exact, expected, atol=1e-4, rtol=0)
     assert 0 < (mixed - expected).norm() < 0.02 * (x - expected).norm()
 
@@ -57,6 +58,11 @@ def test_the_gradient_of_every_weight(products, tolerance):
         assert (found - right).norm() < tolerance * right.norm()
 
 
-def test_the_operator_passes_opcheck():
+def test_the_operators_pass_opcheck():
     weights = [weight.detach() for weight in random_network(1).layers.parameters()]
     torch.library.opcheck(layers.mlp_layers, (torch.randn(8, 5, 32), weights))
+    turns, orders = torch.tensor([0, 1]), torch.randint(8, (2, 4))
+    torch.library.opcheck(spectra.mlp_spectra, (torch.randn(9, 11), turns, turns, orders, torch.bfloat16))
+    torch.library.opcheck(
+        outputs.overlap_parities, (torch.randn(4, 2, 12), turns[None].bool(), torch.ones(4, 4), 3)
+    )

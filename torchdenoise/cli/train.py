@@ -10,7 +10,17 @@ from torchdenoise.cli import _options
 from torchdenoise.cli._messages import say
 
 _INTERRUPTED = 130
-_SHAPE = ("input_size", "output_size", "width", "hidden", "depth", "activation", "layout", "surround")
+_SHAPE = (
+    "input_size",
+    "output_size",
+    "width",
+    "hidden",
+    "depth",
+    "activation",
+    "layout",
+    "surround",
+    "spectra",
+)
 
 
 def _parse_levels(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, ...] | None:
@@ -84,6 +94,7 @@ def _parse_levels(_: click.Context, __: click.Parameter, text: str | None) -> tu
 @click.option("--activation", type=click.Choice(["swiglu", "gelu", "relu", "tanh"]))
 @click.option("--layout", type=click.Choice(["symmetric", "residual", "plain"]))
 @click.option("--surround", type=int, help="Means of 4×4 pixels that it also sees, along each side.")
+@click.option("--spectra", type=int, help="Local power spectra that it also sees, along each side.")
 @click.option("--batch-size", type=int, help="Patches per step on each rank.  [default: 512]")
 @click.option("--learning-rate", type=float, help="[default: 0.01, or 0.002 with --init]")
 @click.option(

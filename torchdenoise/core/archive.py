@@ -17,7 +17,13 @@ from torch import Tensor
 
 from torchdenoise.core.storage import atomic_write
 
-_DTYPES = {"F64": torch.float64, "F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
+_DTYPES = {
+    "F64": torch.float64,
+    "F32": torch.float32,
+    "F16": torch.float16,
+    "BF16": torch.bfloat16,
+    "F8_E4M3": torch.float8_e4m3fn,
+}
 _LONGEST_HEADER = 2**26
 _CHUNK_ELEMENTS = 2**22
 

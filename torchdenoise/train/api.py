@@ -80,7 +80,7 @@ def train(
             unless it or `config` is given. Call the model with no sigma.
         method: "mlp" or "guided-mlp". By default that of `init` or `config`, or else "mlp".
         config: an `MLPConfig`, or "small" (the default), "large" or "paper". With `init` it may only add a
-            surround, a guide or width to that model.
+            surround, spectra, a guide or width to that model.
         channels: 1 or 3. By default that of `init`, or else that of most of the images.
         sigma: the level of white noise as a share of white, or a range: by default (8 / 255, 64 / 255).
             Of three levels, the middle one is the commonest.
@@ -194,7 +194,7 @@ def _begin(
         if not can_grow(start.config, settings.config):
             raise ValueError(
                 f"give init or config, not both: {init} carries its own configuration, to which config can "
-                "only add a surround, a guide or width"
+                "only add a surround, spectra, a guide or width"
             )
         start = grown(start, settings.config, settings.seed)
         settings = replace(settings, learning_rate=asked.get("learning_rate", _FINE_TUNING_RATE))

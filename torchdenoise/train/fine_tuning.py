@@ -4,10 +4,12 @@ import os
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 
 from torchdenoise.methods.mlp.config import MLPConfig
 from torchdenoise.methods.mlp.model_file import KINDS, load_networks, restore_network, shipped_networks
 from torchdenoise.methods.mlp.network import PatchNetwork
+from torchdenoise.methods.mlp.spectra import spectrum_length
 
 # Units that are added start small and random on the side that feeds them, and at zero on the other.
 _NEW_FEATURE_GAIN = 0.3
@@ -29,11 +31,12 @@ def starting_network(networks: dict[str, PatchNetwork], channels: int) -> PatchN
 
 
 def can_grow(old: MLPConfig, new: MLPConfig) -> bool:
-    """Whether `new` only adds to `old`: a surround, a guide, or features between residual layers."""
+    """Whether `new` only adds to `old`: a surround, a guide, spectra, or features between residual layers."""
     same = replace(
         old,
         surround=old.surround or new.surround,
         guide_size=old.guide_size or new.guide_size,
+        spectra=old.spectra or new.spectra,
         width=old.width if old.layout == "plain" else max(old.width, new.width),
     )
     return same == new
@@ -72,6 +75,10 @@ def _colourised(grey: PatchNetwork) -> PatchNetwork:
         "guide_shortcut.bias",
     ):
         widen(name, 2)
+    if grey.config.spectra:
+        cells = weights["spectra_encoder.weight"].unflatten(1, (-1, spectrum_length(1)))
+        added = spectrum_length(3) - spectrum_length(1)
+        weights["spectra_encoder.weight"] = F.pad(cells, (0, 0, 0, added)).flatten(1, 2)
     if "shortcut.weight" in weights:
         # All variation of chrominance within a patch starts out as noise.
         identity = torch.eye(outputs)

@@ -16,6 +16,7 @@ from torchdenoise.core.inputs import is_map
 from torchdenoise.methods.mlp.config import MLPConfig
 from torchdenoise.methods.mlp.denoising import turned
 from torchdenoise.methods.mlp.inputs import Inputs, normalise, read_planes, reads_planes
+from torchdenoise.methods.mlp.spectra import lay_out_spectra, read_spectra, spectra_side
 from torchdenoise.methods.mlp.views import Sampling, Views, lay_out, samplings
 from torchdenoise.patches.padding import mirror_pad
 
@@ -46,12 +47,19 @@ class Batch(NamedTuple):
     places: Tensor
     #: Above 1, a scene's patches overlap in a square grid with this many along each side.
     mosaic: int = 1
+    spectra: Tensor | None = None
 
     def part(self, scenes: slice) -> "Batch":
         return self._replace(places=self.places[scenes])
 
     def inputs(self, device: torch.device, products: torch.dtype) -> Inputs:
         places = self.places.flatten(0, 1)
+        inputs = self._pixels(places, device, products)
+        if self.spectra is None:
+            return inputs
+        return inputs._replace(spectra=read_spectra(self.config, self.spectra, places, products).to(device))
+
+    def _pixels(self, places: Tensor, device: torch.device, products: torch.dtype) -> Inputs:
         if device.type == "cpu" and reads_planes(self.config, self.planes):
             return read_planes(self.config, self.planes, places, products)
         patches = (
@@ -106,6 +114,7 @@ class PatchSampler:
         self._samplings = [*samplings(config), Sampling(config.output_size)]
         #: For each of `Views` and then for the noise: (slots, C, side, side).
         self._planes: dict[int, Tensor] = {}
+        self._spectra: Tensor | None = None
         #: In how many rows and columns of each slot a mosaic can begin.
         self._positions = torch.zeros(self._slots, 2, dtype=torch.long)
         self._held = range(0)
@@ -125,7 +134,7 @@ class PatchSampler:
         places = F.pad(torch.cat([slots[:, None], corners], 1), (0, 1))[:, None] + self._offsets
         views = Views._make(self._planes.get(i) for i in range(len(Views._fields)))
         places = places.view(-1, self._siblings, 4)
-        return Batch(self._config, views, self._planes[len(views)], places, self._mosaic)
+        return Batch(self._config, views, self._planes[len(views)], places, self._mosaic, self._spectra)
 
     def _place(self, scene: Scene, slot: int) -> None:
         overhang, size = self._overhang, self._config.output_size
@@ -134,12 +143,18 @@ class PatchSampler:
         views = lay_out(self._config, scene.noisy, scene.sigma, scene.pilot, overhangs)
         noise = mirror_pad((scene.noisy - scene.target) / scene.sigma, overhangs)
         self._positions[slot] = torch.tensor(noise.shape[2:]) - size - self._reach + 1
+        most_places = max(SCENE_SIZE + 2 * overhang - size, self._reach) + 1
+        if self._config.spectra:
+            spectra = lay_out_spectra(self._config, scene.noisy, scene.sigma, overhangs)[0]
+            if self._spectra is None:
+                side = spectra_side(self._config, most_places)
+                self._spectra = spectra.new_empty(self._slots, side, side, *spectra.shape[2:])
+            self._spectra[slot, : spectra.shape[0], : spectra.shape[1]] = spectra
         for i, plane in enumerate([*views, noise]):
             if plane is None:
                 continue
             if i not in self._planes:
-                side = max(SCENE_SIZE + 2 * overhang - size, self._reach) + self._samplings[i].extent
-                side = side if is_map(plane) else 1
+                side = most_places - 1 + self._samplings[i].extent if is_map(plane) else 1
                 self._planes[i] = plane.new_empty(self._slots, plane.shape[1], side, side)
             self._planes[i][slot, :, : plane.shape[2], : plane.shape[3]] = plane[0]
 

@@ -14,8 +14,8 @@ from torchdenoise.train.sampler import SCENE_SIZE, PatchSampler, Scene, seeded
 from torchdenoise.train.settings import Settings
 from torchdenoise.train.subjects import Source, Subject
 
-# How often a pixel is estimated, on average, before its scene is replaced. A pilot makes scenes dear.
-_USES, _USES_WITH_PILOT = 2, 8
+# How often a pixel is estimated, on average, before its scene is replaced. Some scenes are dear.
+_USES, _USES_WITH_SPECTRA, _USES_WITH_PILOT = 2, 4, 8
 # With a folder larger than memory, how many scenes are cut from one share before the next is read.
 _SCENES_PER_SHARE = 256
 _SCENE_STREAM = 1
@@ -25,7 +25,7 @@ _MOSAICS = (4, 5, 3)
 def patch_sampler(sources: Sequence[Source], settings: Settings, rank: int, memory: float) -> PatchSampler:
     config = settings.config
     area = min(sum(source.pixels for source in sources) / len(sources), SCENE_SIZE**2)
-    uses = _USES_WITH_PILOT if config.guide_size else _USES
+    uses = _USES_WITH_PILOT if config.guide_size else _USES_WITH_SPECTRA if config.spectra else _USES
     renewal = settings.batch_size * config.output_size**2 / (uses * area)
     scenes = Scenes(sources, settings, rank, memory)
     # Overlapping patches would share the noise of a noisy target, and so average less of it away.

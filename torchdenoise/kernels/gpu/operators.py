@@ -35,15 +35,3 @@ def add_and_bound(x: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
 def gate_orbits(raised: Tensor) -> Tensor:
     """SwiGLU of parities (8, N, 2 · units): to the basis of orbits, through the gate, and back."""
     return raised.new_empty(*raised.shape[:2], raised.shape[2] // 2)
-
-
-@gpu_operator
-def overlap_parities(noise: Tensor, transposed: Tensor, window: Tensor, stride: int) -> Tensor:
-    """The sums (B, C, h, w) of a grid of patches under a `window` (p, p).
-
-    `noise` (4, B · rows · columns, C · p² / 4) holds their parities. Some are `transposed` (rows, columns).
-    """
-    (rows, columns), size = transposed.shape, window.shape[0]
-    planes = noise.shape[1] // (rows * columns), 4 * noise.shape[2] // size**2
-    sides = (rows - 1) * stride + size, (columns - 1) * stride + size
-    return window.new_empty(*planes, *sides)

@@ -9,6 +9,8 @@ from torchdenoise.methods.mlp.symmetry import MIRRORS, ORBIT
 
 #: The side of the squares of pixels whose means make up the surround.
 CELL = 4
+#: The distance in pixels between two of the spectra.
+SPECTRUM_CELL = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +28,7 @@ class MLPConfig:
             and `hidden` in multiples of eight.
         surround: the network also sees this many means of 4×4 pixels along each side, around the same centre.
         guide_size: the side of the patch that it sees of a pilot, a first estimate of the clean image.
+        spectra: it also sees this many local power spectra along each side, 12 pixels apart.
     """
 
     input_size: int = 24
@@ -37,6 +40,7 @@ class MLPConfig:
     layout: Literal["symmetric", "residual", "plain"] = "symmetric"
     surround: int = 0
     guide_size: int = 0
+    spectra: int = 0
 
     def __post_init__(self) -> None:
         for name in ("input_size", "output_size", "width", "hidden", "depth"):
@@ -53,7 +57,7 @@ class MLPConfig:
                 f"the symmetric layout needs even patch sizes, and width and hidden in multiples of {ORBIT}; "
                 f"got {self.input_size}, {self.width} and {self.hidden}. The residual layout takes any"
             )
-        for name, pixels in (("surround", CELL), ("guide_size", 1)):
+        for name, pixels in (("surround", CELL), ("guide_size", 1), ("spectra", SPECTRUM_CELL)):
             cells = integer(name, getattr(self, name), 0)
             beyond = cells * pixels - self.output_size
             if cells and (beyond < 0 or beyond % 2 or (self.layout == "symmetric" and cells % 2)):
@@ -75,7 +79,7 @@ class MLPConfig:
     @property
     def is_basic(self) -> bool:
         """Whether release 0.1.0 could hold it. Such a network is stored, and run, as that release did."""
-        return not (self.surround or self.guide_size)
+        return not (self.surround or self.guide_size or self.spectra)
 
     def with_guide(self) -> "MLPConfig":
         return replace(self, guide_size=self.guide_size or min(self.output_size + 6, self.input_size))

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchdenoise.core import progress
 from torchdenoise.core.inputs import is_map
-from torchdenoise.kernels.backend import use_twin, wants_triton
-from torchdenoise.kernels.gpu.operators import overlap_parities
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.kernels.cpu.mlp.outputs import overlap_parities
 from torchdenoise.kernels.gpu.trust import with_gpu_twin
 from torchdenoise.methods.mlp.config import MLPConfig
 from torchdenoise.methods.mlp.inputs import Inputs, normalise, read_planes, reads_planes
 from torchdenoise.methods.mlp.network import PatchNetwork, window
+from torchdenoise.methods.mlp.spectra import lay_out_spectra, read_spectra
 from torchdenoise.methods.mlp.symmetry import MIRRORS, join
 from torchdenoise.methods.mlp.views import Sampling, Views, lay_out, samplings
 from torchdenoise.patches.aggregation import add_patches
@@ -47,7 +48,9 @@ def mlp_denoise(
     rows, columns = (max(grid_length(side + 2 * overhang, size, stride), 1) for side in (height, width))
     covered = ((rows - 1) * stride + size, (columns - 1) * stride + size)
     below, right = (c - side - overhang for c, side in zip(covered, x.shape[2:], strict=True))
-    planes = lay_out(config, x, sigma, pilot, (overhang, right, overhang, below))
+    overhangs = overhang, right, overhang, below
+    planes = lay_out(config, x, sigma, pilot, overhangs)
+    spectra = lay_out_spectra(config, x, sigma, overhangs) if config.spectra else x
 
     weights = window(size, WINDOW_SPREAD, x)
     sums, totals = x.new_zeros(batch, channels, *covered), x.new_zeros(1, 1, *covered)
@@ -59,16 +62,15 @@ def mlp_denoise(
         for c in progress.over(column_spans):
             row, column = (torch.arange(s.start, s.stop, device=x.device) for s in (r, c))
             indices = ((row[:, None] * covered[1] + column) * stride)[None]
-            estimate = partial(
-                _noise_sums, network, stride, products, (row[:, None] + column) % 2 == 1, weights
-            )
+            transposed, corner = (row[:, None] + column) % 2 == 1, (r.start * stride, c.start * stride)
+            estimate = partial(_noise_sums, network, stride, products, transposed, corner, weights)
             down, across = (slice(s.start * stride, (s.stop - 1) * stride + size) for s in (r, c))
             for b in batches:
                 tile = [
                     _tile(plane, sampling, stride, b, r, c)
                     for plane, sampling in zip(planes, samplings(config), strict=True)
                 ]
-                sums[b, :, down, across].add_(recomputed(estimate, network.decoder.weight, *tile))
+                sums[b, :, down, across].add_(recomputed(estimate, network.decoder.weight, spectra[b], *tile))
             add_patches(totals, weights.expand(*indices.shape, 1, size, size), indices)
     inside = (..., slice(overhang, overhang + height), slice(overhang, overhang + width))
     return torch.addcmul(x, sums[inside], sigma / totals[inside], value=-1)
@@ -87,19 +89,25 @@ def _noise_sums(
     stride: int,
     products: torch.dtype | None,
     transposed: Tensor,
+    corner: tuple[int, int],
     weights: Tensor,
     _trained: Tensor,
+    spectra: Tensor,
     *tile: Tensor,
 ) -> Tensor:
     """Σ w · noise / σ over the patches of a tile of each plane.
 
     The patches marked in `transposed` (rows, columns) go through the network transposed: neighbours then err
     differently, and their mean is an ensemble at no cost. `_trained` only shows `recomputed` whether the
-    network is being trained.
+    network is being trained. `spectra` is a whole plane, in which the tile begins at the pixel `corner`.
     """
     planes = Views._make(None if plane.ndim == 1 else plane for plane in tile)
     inputs = _inputs(network.config, planes, transposed, stride, products)
-    return _overlap(network.parity_noise(inputs, compiled=products is not None), transposed, weights, stride)
+    if network.config.spectra:
+        places = _places(len(spectra), transposed, stride, corner)
+        inputs = inputs._replace(spectra=read_spectra(network.config, spectra, places, products))
+    compiled = products is not None
+    return _overlap(network.parity_noise(inputs, compiled=compiled), transposed, weights, stride, compiled)
 
 
 def _probe_inputs(x: Tensor) -> Tensor:
@@ -125,23 +133,31 @@ def _inputs(
 
     if products is None or not reads_planes(config, planes):
         return normalise(config, Views._make(map(cut, planes, samplings(config))), products)
+    return read_planes(config, planes, _places(grid[0], transposed, stride), products)
+
+
+def _places(batch: int, transposed: Tensor, stride: int, corner: tuple[int, int] = (0, 0)) -> Tensor:
+    """A grid of patches in each image, as `read_planes` takes them."""
+    grid = batch, *transposed.shape
     images, rows, columns = torch.meshgrid(
         [torch.arange(n, device=transposed.device) for n in grid], indexing="ij"
     )
-    places = torch.stack([images, rows * stride, columns * stride, transposed.expand(grid).long()], 3)
-    return read_planes(config, planes, places.flatten(0, 2), products)
+    top, left = rows * stride + corner[0], columns * stride + corner[1]
+    return torch.stack([images, top, left, transposed.expand(grid).long()], 3).flatten(0, 2)
 
 
 def _probe_overlap(x: Tensor) -> Tensor:
     transposed = x[0, 0, :1, :2] > x[0, 0, :1, :2].mean()
-    return _overlap(x[0, 0, :8, :12].reshape(4, 2, 12), transposed, x[0, 1, :4, :4], 3)
+    return _overlap(
+        x[0, 0, :8, :12].reshape(4, 2, 12), transposed, window(4, WINDOW_SPREAD, x), 3, compiled=True
+    )
 
 
 @with_gpu_twin("mlp_overlap", _probe_overlap)
-def _overlap(noise: Tensor, transposed: Tensor, weights: Tensor, stride: int) -> Tensor:
+def _overlap(noise: Tensor, transposed: Tensor, weights: Tensor, stride: int, compiled: bool) -> Tensor:
     """Add up a grid of patches, given as parities in the opponent space, under their window."""
     (rows, columns), size = transposed.shape, weights.shape[0]
-    if noise.shape[0] == MIRRORS and wants_triton(noise) and use_twin("mlp_overlap", noise):
+    if compiled and noise.shape[0] == MIRRORS and use_twin("mlp_overlap", noise):
         return from_opponent(overlap_parities(noise, transposed, weights, stride))
     patches = from_opponent(join(noise, noise.shape[0] * noise.shape[2] // size**2, size))
     patches = turned(patches.unflatten(0, (-1, rows, columns)), transposed) * weights

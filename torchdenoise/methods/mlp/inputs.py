@@ -21,7 +21,7 @@ from torchdenoise.patches.padding import trim
 
 
 class Inputs(NamedTuple):
-    """N patches, each field but the last as (parities, N, features), in the dtype of the products."""
+    """N patches, each field but `fade` as (parities, N, features), in the dtype of the products."""
 
     #: u, and then the contrast.
     patch: Tensor
@@ -31,6 +31,8 @@ class Inputs(NamedTuple):
     guide: Tensor | None
     #: (N, C): how far to trust the perceptron, from 0 to 1.
     fade: Tensor
+    #: From `read_spectra`.
+    spectra: Tensor | None = None
 
 
 def normalise(config: MLPConfig, patches: Views, products: torch.dtype | None = None) -> Inputs:

@@ -1,7 +1,7 @@
 """Model files: safetensors that carry their own configuration, a format version and a checksum."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 
 import torch
@@ -18,11 +18,14 @@ KINDS = {1: "grey", 3: "colour"}
 
 
 def save_networks(
-    path: str | os.PathLike[str], networks: Mapping[str, PatchNetwork], dtype: torch.dtype = torch.float32
+    path: str | os.PathLike[str],
+    networks: Mapping[str, PatchNetwork],
+    dtype: torch.dtype = torch.float32,
+    coarse: Container[str] = (),
 ) -> None:
-    """Write a grey network, a colour network or both, keyed as in `KINDS`."""
+    """Write a grey network, a colour network or both, keyed as in `KINDS`. `coarse` weights get 8 bits."""
     tensors = {
-        f"{kind}.{name}": weight.to(dtype)
+        f"{kind}.{name}": weight.to(torch.float8_e4m3fn if name in coarse else dtype)
         for kind, network in networks.items()
         for name, weight in network.state_dict().items()
     }

@@ -15,6 +15,7 @@ from torchdenoise.kernels.gpu.operators import add_and_bound, gate_orbits
 from torchdenoise.kernels.gpu.trust import with_gpu_twin
 from torchdenoise.methods.mlp.config import MLPConfig
 from torchdenoise.methods.mlp.inputs import Inputs
+from torchdenoise.methods.mlp.spectra import spectrum_length
 from torchdenoise.methods.mlp.symmetry import ORBIT, BlockLinear, change_basis, hadamard, join
 from torchdenoise.patches.aggregation import gaussian_profile
 from torchdenoise.patches.colour import from_opponent
@@ -75,6 +76,9 @@ class PatchNetwork(nn.Module):
             seen = channels * config.guide_size**2 // outer + outputs
             self.guide_encoder = BlockLinear(outer, seen, encoded, 0.0)
             self.guide_shortcut = BlockLinear(outer, outputs, outputs, 0.0)
+        if config.spectra:
+            seen = spectrum_length(channels) * config.spectra**2 // outer
+            self.spectra_encoder = BlockLinear(outer, seen, encoded, 0.0)
 
     def forward(self, inputs: Inputs, *, compiled: bool = False) -> Tensor:
         """Noise / σ, as (N, C, p, p). `compiled` allows the twin, which has first derivatives only."""
@@ -89,6 +93,9 @@ class PatchNetwork(nn.Module):
             features = features + self.surround_encoder(inputs.surround)
         if config.guide_size:
             features = features + self.guide_encoder(inputs.guide)
+        spectra = self.spectra_encoder(inputs.spectra) if config.spectra else torch.zeros_like(features)
+        # Negation leaves a spectrum as it is, and so it has the four parities that pixels lack.
+        features = torch.cat([spectra, features]) if config.layout == "symmetric" else spectra + features
 
         if config.layout == "plain":
             activation = _ACTIVATIONS[config.activation]
@@ -96,8 +103,6 @@ class PatchNetwork(nn.Module):
                 features = layer(activation(features))
             noise = self.decoder(activation(features))
         else:
-            if config.layout == "symmetric":
-                features = torch.cat([torch.zeros_like(features), features])
             features = self._residual_layers(features, compiled)
             noise = self.decoder(features[-config.parities :]) + self.shortcut(inputs.centre)
 

@@ -23,11 +23,13 @@ def fit_to(network: PatchNetwork, weights: Mapping[str, Tensor]) -> None:
     if shapes != {name: weight.shape for name, weight in weights.items()}:
         return
     like = network.decoder.weight
-    if other.config.surround:
-        encoder = other.surround_encoder.to_empty(device=like.device).to(like.dtype)
-        network.surround_encoder = encoder.requires_grad_(like.requires_grad)
-    else:
-        del network.surround_encoder
+    held, wanted = dict(network.named_children()), dict(other.named_children())
+    for name in held.keys() - wanted.keys():
+        delattr(network, name)
+    for name, module in wanted.items():
+        if name not in held:
+            module = module.to_empty(device=like.device).to(like.dtype)
+            network.add_module(name, module.requires_grad_(like.requires_grad))
     for name, weight in network.named_parameters():
         weight.data, weight.grad = weight.new_empty(shapes[name]), None
     network.config = other.config

@@ -55,7 +55,7 @@ def split(patches: Tensor, parities: int) -> Tensor:
     """(N, C, p, p) to (parities, N, C · p² / parities), for one parity or four."""
     if parities == 1:
         return patches.flatten(1)[None]
-    order = _quadrant_order(patches.shape[1], patches.shape[-1], patches.device)
+    order = quadrant_order(patches.shape[1], patches.shape[-1], patches.device)
     quadrants = patches.flatten(1).index_select(1, order).unflatten(1, (MIRRORS, -1)).transpose(0, 1)
     return change_basis(quadrants.contiguous(), hadamard(quadrants))
 
@@ -71,7 +71,7 @@ def join(x: Tensor, channels: int, size: int) -> Tensor:
     return (parities @ matrix.T).unflatten(2, (size, size))
 
 
-def _quadrant_order(channels: int, size: int, device: torch.device) -> Tensor:
+def quadrant_order(channels: int, size: int, device: torch.device) -> Tensor:
     """The pixels of the four quadrants, each read from its own corner."""
     pixels = torch.arange(channels * size * size, device=device).view(channels, size, size)
     mirrored = torch.stack([pixels, pixels.flip(2), pixels.flip(1), pixels.flip(1, 2)])

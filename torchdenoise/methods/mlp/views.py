@@ -8,6 +8,9 @@ from torchdenoise.core.inputs import is_map
 from torchdenoise.methods.mlp.config import CELL, MLPConfig
 from torchdenoise.patches.padding import mirror_pad
 
+#: Left, right, top and bottom.
+Overhangs = tuple[int, int, int, int]
+
 
 class Views(NamedTuple):
     """Whole planes (B, C, ·, ·) or patches of them, in the order of `PatchNetwork`'s arguments.
@@ -39,23 +42,22 @@ def samplings(config: MLPConfig) -> list[Sampling]:
     return [patch, patch, Sampling(config.surround, CELL), Sampling(config.guide_size)]
 
 
-def lay_out(
-    config: MLPConfig, x: Tensor, sigma: Tensor, pilot: Tensor | None, overhangs: tuple[int, int, int, int]
-) -> Views:
-    """The planes for outputs that reach past `x` by `overhangs`: left, right, top and bottom."""
+def lay_out(config: MLPConfig, x: Tensor, sigma: Tensor, pilot: Tensor | None, overhangs: Overhangs) -> Views:
+    """The planes for outputs that reach past `x` by `overhangs`."""
     if (pilot is None) == bool(config.guide_size):
         raise ValueError("this network needs a pilot" if pilot is None else "this network takes no pilot")
-
-    def padded(image: Tensor, side: int) -> Tensor:
-        left, right, top, bottom = (overhang + (side - config.output_size) // 2 for overhang in overhangs)
-        return mirror_pad(image, (left, right, top, bottom))
-
     return Views(
-        padded(x, config.input_size),
-        padded(sigma, config.input_size) if is_map(sigma) else sigma,
-        _cell_means(padded(x, CELL * config.surround)) if config.surround else None,
-        None if pilot is None else padded(pilot, config.guide_size),
+        padded(config, x, config.input_size, overhangs),
+        padded(config, sigma, config.input_size, overhangs) if is_map(sigma) else sigma,
+        _cell_means(padded(config, x, CELL * config.surround, overhangs)) if config.surround else None,
+        None if pilot is None else padded(config, pilot, config.guide_size, overhangs),
     )
+
+
+def padded(config: MLPConfig, image: Tensor, side: int, overhangs: Overhangs) -> Tensor:
+    """Mirrored so far that it holds a square of this side around every output."""
+    left, right, top, bottom = (overhang + (side - config.output_size) // 2 for overhang in overhangs)
+    return mirror_pad(image, (left, right, top, bottom))
 
 
 def _cell_means(x: Tensor) -> Tensor:

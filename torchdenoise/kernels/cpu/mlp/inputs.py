@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdenoise.kernels.cpu.mlp.lanes import Numbers, numbers, write
-from torchdenoise.kernels.cpu.support.runtime import Floats, Ints, array, kernel, scratch, subroutine
-from torchdenoise.kernels.cpu.support.simd import WIDTH, load, maximum, minimum, splat, store, total
+from torchdenoise.kernels.cpu.support.runtime import Floats, Ints, array, inlined, kernel, scratch, subroutine
+from torchdenoise.kernels.cpu.support.simd import WIDTH, Lanes, load, maximum, minimum, splat, store, total
 from torchdenoise.kernels.cpu.support.threads import run_all
 from torchdenoise.kernels.operators import operator
 
@@ -76,6 +76,16 @@ def _whiten(patch: Floats, count: int, mean: Floats, level: Floats, sigma: Float
             store(patch, (2, i), (red + blue - 2.0 * green) * _C)
 
 
+@inlined
+def write_parities(out: Numbers, n: int, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
+    """Those of four quadrants, which the caller has halved, to `out[:, n, at:]`."""
+    a, b, c, d = a + b, a - b, c + d, c - d
+    write(out, (0, n, at), a + c)
+    write(out, (1, n, at), b + d)
+    write(out, (2, n, at), a - c)
+    write(out, (3, n, at), b - d)
+
+
 @subroutine
 def _split(patch: Floats, count: int, gain: Floats, limit: float, out: Numbers, n: int, start: int) -> None:
     """The parities of `patch · gain`, kept within ±`limit`, to `out[:, n, start:]`."""
@@ -88,11 +98,7 @@ def _split(patch: Floats, count: int, gain: Floats, limit: float, out: Numbers, 
             b = minimum(maximum(load(patch, (k, quarter + i)) * half, -bound), bound)
             c = minimum(maximum(load(patch, (k, 2 * quarter + i)) * half, -bound), bound)
             d = minimum(maximum(load(patch, (k, 3 * quarter + i)) * half, -bound), bound)
-            a, b, c, d, at = a + b, a - b, c + d, c - d, start + k * quarter + i
-            write(out, (0, n, at), a + c)
-            write(out, (1, n, at), b + d)
-            write(out, (2, n, at), a - c)
-            write(out, (3, n, at), b - d)
+            write_parities(out, n, start + k * quarter + i, a, b, c, d)
 
 
 @kernel
@@ -161,7 +167,8 @@ def mlp_read_patches(
 
 
 @lru_cache(maxsize=64)
-def _offsets(size: int, step: int, margin: int, width: int) -> NDArray[np.uint32]:
+def quadrant_offsets(size: int, step: int, margin: int, width: int) -> NDArray[np.uint32]:
+    """The last member of a `View`."""
     line = np.arange(size) * step + margin
     grid, half = line[:, None] * width + line, size // 2
     orders = [[m[:half, :half] for m in (g, g[:, ::-1], g[::-1], g[::-1, ::-1])] for g in (grid, grid.T)]
@@ -194,7 +201,7 @@ def mlp_inputs(
     outer, inner, around, guided = sides
 
     def view(plane: tuple[Floats, int], size: int, within: int, step: int = 1) -> View:
-        return *plane, _offsets(size, step, max(within - size, 0) // 2, plane[1])
+        return *plane, quadrant_offsets(size, step, max(within - size, 0) // 2, plane[1])
 
     views = (
         *(view(plane, size, outer) for plane in (noisy, sigma) for size in (outer, inner)),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.kernels.cpu.mlp import units
-from torchdenoise.kernels.cpu.mlp.lanes import numbers
+from torchdenoise.kernels.cpu.mlp.lanes import Numbers, numbers
 from torchdenoise.kernels.cpu.support.threads import run_all
 from torchdenoise.kernels.operators import operator, shaped_like
 
@@ -47,8 +47,8 @@ def _empty_trace(features: Tensor, layer: _Layer) -> _Trace:
     return _Trace(bounded, torch.empty(*shape, 2, dtype=torch.float32), raised, gated)
 
 
-def _forward(features: Tensor, layers: list[_Layer], traces: list[_Trace], out: Tensor) -> None:
-    """`traces` has one for each layer, or a single one that all of them overwrite."""
+def _forward(features: Tensor, layers: list[_Layer], traces: list[_Trace], out: Numbers, first: int) -> None:
+    """Fill `out[:, first:]`. `traces` has one for each layer, or a single one that all of them overwrite."""
     change, bias = (
         features.clone(memory_format=torch.contiguous_format),
         torch.zeros_like(layers[0].down_bias),
@@ -61,8 +61,7 @@ def _forward(features: Tensor, layers: list[_Layer], traces: list[_Trace], out: 
         units.mlp_gate(raised, layer.up_bias.numpy(), gated)
         torch.bmm(trace.units, layer.down, out=change)
         bias = layer.down_bias
-    # Through NumPy, since a tensor that was made in inference mode refuses other threads.
-    numbers(out)[...] = numbers(x.add_(change).add_(bias).to(out.dtype))
+    units.mlp_add(*sums, bias.numpy(), out, first)
 
 
 def _backward(gradient: Tensor, layers: list[_Layer], traces: list[_Trace]) -> list[Tensor]:
@@ -85,12 +84,14 @@ def _backward(gradient: Tensor, layers: list[_Layer], traces: list[_Trace]) -> l
 def mlp_layers(features: Tensor, weights: list[Tensor]) -> Tensor:
     """Features (8, patches, width) after the layers."""
     layers = _as_layers(weights, features.dtype)
-    result = features.new_empty(features.shape)
+    features, result = features.detach(), features.new_empty(features.shape)
+    out = numbers(result)
 
-    def work(job: tuple[Tensor, Tensor]) -> None:
-        _forward(job[0], layers, [_empty_trace(job[0], layers[0])], job[1])
+    def work(first: int) -> None:
+        block = features[:, first : first + _BLOCK]
+        _forward(block, layers, [_empty_trace(block, layers[0])], out, first)
 
-    run_all(work, zip(features.detach().split(_BLOCK, 1), result.split(_BLOCK, 1), strict=True))
+    run_all(work, range(0, features.shape[1], _BLOCK))
     return result
 
 
@@ -101,7 +102,7 @@ class TrainedLayers(torch.autograd.Function):
     def forward(ctx: Any, features: Tensor, *weights: Tensor) -> Tensor:
         ctx.layers, result = _as_layers(weights, features.dtype), features.new_empty(features.shape)
         ctx.traces = [_empty_trace(features, layer) for layer in ctx.layers]
-        _forward(features.detach(), ctx.layers, ctx.traces, result)
+        _forward(features.detach(), ctx.layers, ctx.traces, numbers(result), 0)
         return result
 
     @staticmethod

@@ -168,6 +168,17 @@ def mlp_add_and_bound(x: Floats, change: Numbers, bias: Floats, bounded: Numbers
 
 
 @kernel
+def mlp_add(x: Floats, change: Numbers, bias: Floats, out: Numbers, first: int) -> None:
+    """`out[:, first:] = x + change + bias`."""
+    parities, patches, width = x.shape
+    for p in range(parities):
+        for n in range(patches):
+            for i in range(0, width, WIDTH):
+                value = load(x, (p, n, i)) + (read(change, (p, n, i)) + load(bias, (p, 0, i)))
+                write(out, (p, first + n, i), value)
+
+
+@kernel
 def mlp_add_and_bound_backward(
     x_gradient: Floats, gradient: Numbers, bounded: Numbers, scales: Floats, bias_gradient: Floats
 ) -> None:

@@ -1,0 +1,128 @@
+"""The power spectra around a patch, which show a weak texture that the patch alone cannot tell from noise.
+
+The image is cut into blocks of 8×8, four pixels apart. A cell is 3×3 blocks, and its spectrum the mean power
+P, in units of σ², in each band of their cosine transforms. The network sees (P − 1) / (P + 1), which is
+bounded and zero for pure noise. In colour it also sees how the opponent channels covary.
+"""
+
+from itertools import combinations_with_replacement
+from typing import TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdenoise.core.cosine import dct_matrix
+from torchdenoise.core.inputs import is_map
+from torchdenoise.kernels.backend import use_twin
+from torchdenoise.kernels.cpu.mlp.spectra import mlp_spectra
+from torchdenoise.methods.mlp.config import SPECTRUM_CELL, MLPConfig
+from torchdenoise.methods.mlp.symmetry import change_basis, hadamard, quadrant_order
+from torchdenoise.methods.mlp.views import Overhangs, padded
+from torchdenoise.patches.chunking import chunk_elements, joined, recomputed, spans
+from torchdenoise.patches.colour import to_opponent
+
+_BLOCK, _STEP = 8, 4
+_BLOCKS_PER_CELL = SPECTRUM_CELL // _STEP
+# The band of each frequency along one axis. Luminance has a band for each two of these but the constant.
+_AXIS_BANDS = (0, 1, 2, 3, 3, 4, 4, 4)
+_SIDE = max(_AXIS_BANDS) + 1
+_BANDS = _SIDE**2 - 1
+# Colour has little detail, so its bands are rings: by the sum of the two frequencies, up to these.
+_RINGS = (1, 4, 14)
+_PAIRS = tuple(combinations_with_replacement(range(3), 2))
+# Far past where the features saturate, and its square is still finite.
+_LARGEST_COEFFICIENT = 1e4
+_GAIN = 3.0
+
+Pixels = TypeVar("Pixels", int, Tensor)
+
+
+def spectrum_length(channels: int) -> int:
+    return _BANDS + (len(_PAIRS) - 1) * len(_RINGS) * (channels == 3)
+
+
+def spectra_side(config: MLPConfig, places: int) -> int:
+    """The cells along a side of `lay_out_spectra`, if patches can begin in so many places along it."""
+    return _nearest(places - 1) + (config.spectra - 1) * _BLOCKS_PER_CELL + 1
+
+
+def lay_out_spectra(config: MLPConfig, x: Tensor, sigma: Tensor, overhangs: Overhangs) -> Tensor:
+    """The cell at every block, as it is and transposed: (B, rows, columns, 2, features). See `lay_out`."""
+    left, right, top, bottom = overhangs
+    overhangs = left, right + _STEP // 2, top, bottom + _STEP // 2
+    side = config.spectra * SPECTRUM_CELL + _BLOCK - _STEP
+    x = padded(config, x, side, overhangs)
+    sigma = padded(config, sigma, side, overhangs) if is_map(sigma) else sigma
+
+    def powers_of(rows: slice) -> Tensor:
+        strip = slice(rows.start * _STEP, (rows.stop - 1) * _STEP + _BLOCK)
+        return recomputed(_powers, x[:, :, strip], sigma[:, :, strip] if is_map(sigma) else sigma)
+
+    per_row = max(x[:, :, 0].numel() * _BLOCK**2 // _STEP, 1)
+    strips = spans((x.shape[2] - _BLOCK) // _STEP + 1, chunk_elements(x.device) // per_row)
+    powers = joined([powers_of(rows) for rows in strips], 1)
+    for dim in (1, 2):
+        length = powers.shape[dim] - _BLOCKS_PER_CELL + 1
+        first, *others = (powers.narrow(dim, start, length) for start in range(_BLOCKS_PER_CELL))
+        powers = sum(others, first)
+    return _features(powers / _BLOCKS_PER_CELL**2)
+
+
+def read_spectra(config: MLPConfig, plane: Tensor, places: Tensor, products: torch.dtype | None) -> Tensor:
+    """The cells nearest to those around `places`, as (parities, N, features). See `read_planes`."""
+    (_, rows, columns), spectra = plane.shape[:3], plane.flatten(0, 3)
+    line = torch.arange(config.spectra, device=places.device) * _BLOCKS_PER_CELL
+    grid = 2 * (line[:, None] * columns + line)
+    orders = torch.stack([grid, grid.T + 1]).flatten(1)
+    images, top, left, transposed = places.unbind(1)
+    corners = 2 * ((images * rows + _nearest(top)) * columns + _nearest(left))
+    if config.parities > 1:
+        orders = orders[:, quadrant_order(1, config.spectra, places.device)]
+        if products is not None and use_twin("mlp_spectra", plane):
+            return mlp_spectra(spectra, corners, transposed, orders, products)
+    cells = (corners[:, None] + orders[transposed]).unflatten(1, (config.parities, -1)).transpose(0, 1)
+    quadrants = spectra.index_select(0, cells.flatten()).view(*cells.shape[:2], -1)
+    return change_basis(quadrants, hadamard(quadrants)).to(products or plane.dtype)
+
+
+def _nearest(pixels: Pixels) -> Pixels:
+    return (pixels + _STEP // 2) // _STEP
+
+
+def _powers(x: Tensor, sigma: Tensor) -> Tensor:
+    """(B, rows, columns, bands): those of luminance, and then the rings of each of `_PAIRS`."""
+
+    def blocks(image: Tensor) -> Tensor:
+        return image.unfold(2, _BLOCK, _STEP).unfold(3, _BLOCK, _STEP).flatten(4)
+
+    pixels, cosines = blocks(x), dct_matrix(_BLOCK, x.dtype, x.device)
+    white = (pixels - pixels.mean(4, keepdim=True)) / (blocks(sigma) if is_map(sigma) else sigma[..., None])
+    transform = (cosines[:, None, :, None] * cosines[None, :, None]).reshape(_BLOCK**2, -1)
+    channels = (to_opponent(white) @ transform.T).clamp(-_LARGEST_COEFFICIENT, _LARGEST_COEFFICIENT).unbind(1)
+
+    frequency, axis = torch.arange(_BLOCK, device=x.device), x.new_tensor(_AXIS_BANDS)
+    powers = [channels[0].square() @ _means(axis[:, None] * _SIDE + axis, _BANDS).to(x.dtype)]
+    if len(channels) == 3:
+        order = frequency[:, None] + frequency
+        rings = _means(sum((order > inner).long() for inner in (0, *_RINGS[:-1])), len(_RINGS)).to(x.dtype)
+        powers += [(channels[i] * channels[j]) @ rings for i, j in _PAIRS]
+    return joined(powers, 3)
+
+
+def _means(band: Tensor, count: int) -> Tensor:
+    """The matrix from a block's coefficients to their mean in each band from 1 on."""
+    members = (band.view(-1, 1) == torch.arange(1, count + 1, device=band.device)).float()
+    return members / members.sum(0)
+
+
+def _features(powers: Tensor) -> Tensor:
+    """(C_ij − δ_ij) / √((C_ii + 1)(C_jj + 1)) of each covariance, as it is and for the transposed cell."""
+    luminance = _GAIN - 2 * _GAIN / (powers[..., :_BANDS] + 1)
+    turned = F.pad(luminance, (1, 0)).unflatten(3, (_SIDE, _SIDE)).mT.flatten(3)[..., 1:]
+    colour = []
+    if powers.shape[3] > _BANDS:
+        covariance = dict(zip(_PAIRS, powers[..., _BANDS:].split(len(_RINGS), 3), strict=True))
+        scale = [(covariance[i, i] + 1).rsqrt() for i in range(3)]
+        colour = [_GAIN * (covariance[i, j] - float(i == j)) * scale[i] * scale[j] for i, j in _PAIRS[1:]]
+    return torch.cat([luminance, *colour, turned, *colour], 3).unflatten(3, (2, -1))
