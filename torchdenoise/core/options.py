@@ -9,6 +9,8 @@ from typing import Any, Literal, TypeVar, cast
 T = TypeVar("T")
 Preset = Literal["fast", "default", "best"]
 PRESETS: tuple[Preset, ...] = ("fast", "default", "best")
+#: Above this sigma, on 0..255, the methods that adapt their structure take the one for strong noise.
+STRONG_NOISE = 37
 
 
 def one_of(name: str, value: T, accepted: Collection[T]) -> T:

@@ -131,7 +131,9 @@ def test_a_guide_of_other_channels(device):
 @on_each_device
 @interpreted
 def test_a_perceptron_that_sees_a_surround_and_a_pilot(device):
-    config = MLPConfig(input_size=12, output_size=6, width=192, hidden=64, depth=2, surround=6, guide_size=10)
+    config = MLPConfig(
+        input_size=12, output_size=6, width=192, hidden=64, depth=2, surround=6, guide_size=10, spectra=4
+    )
     network, x = PatchNetwork(config, 3).to(device), scattered((1, 3, 5, 9), device)
     for weight in network.parameters():
         weight.detach().normal_(0, 0.1)

@@ -18,6 +18,7 @@ from torchdenoise.methods.mlp.config import CONFIGS
 from torchdenoise.methods.mlp.guided import GuidedMLPDenoiser
 from torchdenoise.methods.mlp.inputs import normalise
 from torchdenoise.methods.mlp.layer import MLPConfig
+from torchdenoise.methods.mlp.model_file import load_networks, save_networks
 from torchdenoise.methods.mlp.network import PatchNetwork
 from torchdenoise.methods.mlp.views import Views
 from torchdenoise.patches import chunking
@@ -189,6 +190,14 @@ def test_a_saved_model_gives_the_same_result(tmp_path):
         assert json.loads(file.metadata()["config"])["colour"]["activation"] == "tanh"
 
 
+def test_coarse_weights_take_a_byte_each_and_any_reader_opens_them(tmp_path):
+    networks, path = dict(random_layer(spectra=2).networks), tmp_path / "model.safetensors"
+    save_networks(path, networks, torch.float16, ["spectra_encoder.weight"])
+    assert load_file(path)["grey.spectra_encoder.weight"].itemsize == 1
+    found, weight = (n["grey"].spectra_encoder.weight for n in (load_networks(path), networks))
+    assert_close(found, weight, atol=2**-10, rtol=2**-4)
+
+
 def test_bad_files_are_named_with_their_cause(tmp_path):
     path = tmp_path / "model.safetensors"
     random_layer().save(path)
@@ -218,6 +227,7 @@ def test_bad_files_are_named_with_their_cause(tmp_path):
         (lambda: MLPConfig(input_size=9, output_size=5), "even patch sizes"),
         (lambda: MLPConfig(activation="sine"), "'tanh'; got 'sine'"),
         (lambda: MLPConfig(surround=2), "surround must.*spans 8 for 10"),
+        (lambda: MLPConfig(spectra=3), "spectra must.*even"),
         (lambda: td.MLPDenoiser(config=MLPConfig(guide_size=12)), "use guided-mlp"),
         (lambda: td.MLPDenoiser(config="huge"), "'paper'; got 'huge'"),
         (lambda: td.MLPDenoiser(config="small", stride=11), "at most.*10; got 11"),

@@ -23,6 +23,7 @@ FILES = {
     "gather_groups": "nl_bayes",
     "match": "matching",
     "mlp_inputs": "mlp.inputs",
+    "mlp_spectra": "mlp.spectra",
     "neighbourhood_mean": "neighbourhood",
     "nl_means": "nl_means",
     "overlap_parities": "mlp.outputs",

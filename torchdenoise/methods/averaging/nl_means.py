@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma, as_batch, broadcast_sigma, is_map, mean_variance
-from torchdenoise.core.options import PRESETS, Preset, given, integer, one_of
+from torchdenoise.core.options import PRESETS, STRONG_NOISE, Preset, given, integer, one_of
 from torchdenoise.core.white_noise import estimate_sigma
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.kernels.cpu import nl_means as twin
@@ -156,7 +156,7 @@ class NLMeans(Denoiser):
 
 def _defaults(preset: Preset, level: float, mode: str) -> tuple[_Geometry, _Geometry, float]:
     """The geometry for grey and for colour, and h."""
-    band = 0 if level <= 18 else 1 if level <= 37 else 2
+    band = 0 if level <= 18 else 1 if level <= STRONG_NOISE else 2
     window = 13 if preset == "fast" else 21
     if mode == "pixelwise":
         return ((5, 7, 11)[band], window, 1), ((3, 5, 7)[band], window, 1), (0.85, 0.72, 0.57)[band]

@@ -9,7 +9,7 @@ from torchdenoise.core import progress
 from torchdenoise.core.cosine import dct_matrix
 from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma
-from torchdenoise.core.options import PRESETS, Preset, given, one_of
+from torchdenoise.core.options import PRESETS, STRONG_NOISE, Preset, given, one_of
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.kernels.cpu import bm3d as twin
 from torchdenoise.kernels.gpu import MOST_STACKED
@@ -22,7 +22,6 @@ from torchdenoise.patches.matching import Matches, Search
 
 # A patch joins a group if its mean squared distance is at most this many σ², in step 1 and in step 2.
 _MATCH_LIMITS = (8.0, 1.0)
-_STRONG_NOISE = 37
 
 
 def shrink_stacks(
@@ -105,7 +104,7 @@ class BM3D(Denoiser):
         self.preset = one_of("preset", preset, PRESETS)
         self._searches = searches(_structure(preset, self._level), patch_size, window, group_size, stride)
         self._add_strength("threshold", threshold)
-        self._add_strength("wiener", given(wiener, 1.0 if self._level > _STRONG_NOISE else 0.75))
+        self._add_strength("wiener", given(wiener, 1.0 if self._level > STRONG_NOISE else 0.75))
         for step, search in enumerate(self._searches):
             size = search.patch_size
             forward = bior15_matrix(size) if step == 0 and size.bit_count() == 1 else dct_matrix(size)
@@ -156,5 +155,5 @@ def _structure(preset: Preset, level: float) -> tuple[Search, Search]:
     if preset == "fast":
         return Search(8, 23, 16, 6), Search(8, 23, 16, 5)
     if preset == "best":
-        return Search(8, 47, 32 if level > _STRONG_NOISE else 16, 2), Search(8, 47, 32, 2)
-    return Search(8, 39, 32 if level > _STRONG_NOISE else 16, 3), Search(8, 39, 32, 4)
+        return Search(8, 47, 32 if level > STRONG_NOISE else 16, 2), Search(8, 47, 32, 2)
+    return Search(8, 39, 32 if level > STRONG_NOISE else 16, 3), Search(8, 39, 32, 4)

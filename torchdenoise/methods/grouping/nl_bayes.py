@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdenoise.core import progress
 from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma
-from torchdenoise.core.options import PRESETS, Preset, one_of, positive
+from torchdenoise.core.options import PRESETS, STRONG_NOISE, Preset, one_of, positive
 from torchdenoise.methods.grouping.bayes_filter import bayes_sums
 from torchdenoise.methods.grouping.steps import PerStep, searches
 from torchdenoise.patches.colour import from_opponent, luminance, opponent_variance, to_opponent
@@ -105,7 +105,7 @@ def _estimate(
 
 
 def _structure(preset: Preset, level: float, colour: bool) -> tuple[Search, Search]:
-    strong = level > 37
+    strong = level > STRONG_NOISE
     if colour:
         steps = [(6, 31, 108, 5), (5, 31, 72, 5)] if strong else [(5, 31, 90, 5), (5, 31, 72, 5)]
     else:

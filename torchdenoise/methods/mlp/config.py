@@ -94,7 +94,10 @@ CONFIGS = {
     "paper": MLPConfig(input_size=39, output_size=17, width=2047, depth=4, activation="tanh", layout="plain"),
 }
 #: The shapes of the shipped networks by their channels, but for a guide. Colour has more to pass on.
-SHIPPED = {1: replace(CONFIGS["large"], surround=14), 3: replace(CONFIGS["large"], surround=14, width=1024)}
+SHIPPED = {
+    channels: replace(CONFIGS["large"], surround=14, spectra=6 * (channels == 1), width=width)
+    for channels, width in ((1, 768), (3, 1024))
+}
 
 
 def resolve_config(config: MLPConfig | str) -> MLPConfig:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdenoise.core.archive import section
 from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma
-from torchdenoise.core.options import PRESETS, Preset, integer, one_of
+from torchdenoise.core.options import PRESETS, STRONG_NOISE, Preset, integer, one_of
 from torchdenoise.core.white_noise import estimate_sigma
 from torchdenoise.methods.mlp.config import MLPConfig, resolve_config
 from torchdenoise.methods.mlp.denoising import mlp_denoise
@@ -24,7 +24,6 @@ __all__ = ["MLPConfig", "MLPDenoiser"]
 # How many output patches cover a pixel, along each axis.
 _OVERLAPS = {"fast": 1.4, "default": 2, "best": 3}
 _BASIC_OVERLAPS = {"fast": 2, "default": 3, "best": 5}
-_STRONG_NOISE = 37
 
 
 class MLPDenoiser(Denoiser):
@@ -77,7 +76,7 @@ class MLPDenoiser(Denoiser):
             raise ValueError(f"stride must be at most the output patch's size, {smallest}; got {stride}")
         self.networks = nn.ModuleDict(networks).requires_grad_(self.learnable)
         self._add_strength("strength", strength)
-        self._two_scales = preset == "best" or self._level > _STRONG_NOISE
+        self._two_scales = preset == "best" or self._level > STRONG_NOISE
         self._set_up()
 
     def _set_up(self) -> None:

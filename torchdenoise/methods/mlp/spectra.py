@@ -16,6 +16,7 @@ from torchdenoise.core.cosine import dct_matrix
 from torchdenoise.core.inputs import is_map
 from torchdenoise.kernels.backend import use_twin
 from torchdenoise.kernels.cpu.mlp.spectra import mlp_spectra
+from torchdenoise.kernels.gpu.trust import with_gpu_twin
 from torchdenoise.methods.mlp.config import SPECTRUM_CELL, MLPConfig
 from torchdenoise.methods.mlp.symmetry import change_basis, hadamard, quadrant_order
 from torchdenoise.methods.mlp.views import Overhangs, padded
@@ -69,6 +70,13 @@ def lay_out_spectra(config: MLPConfig, x: Tensor, sigma: Tensor, overhangs: Over
     return _features(powers / _BLOCKS_PER_CELL**2)
 
 
+def _probe(x: Tensor) -> Tensor:
+    plane = x.flatten()[:384].view(1, 4, 4, 2, 12)
+    places = torch.tensor([[0, 0, 0, 0], [0, 0, 0, 1]], device=x.device)
+    return read_spectra(MLPConfig(spectra=2), plane, places, x.dtype)
+
+
+@with_gpu_twin("mlp_spectra", _probe)
 def read_spectra(config: MLPConfig, plane: Tensor, places: Tensor, products: torch.dtype | None) -> Tensor:
     """The cells nearest to those around `places`, as (parities, N, features). See `read_planes`."""
     (_, rows, columns), spectra = plane.shape[:3], plane.flatten(0, 3)

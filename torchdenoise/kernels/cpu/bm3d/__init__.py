@@ -1,6 +1,9 @@
 """The twin of BM3D's group filter, and its backward."""
 
+import os
+import threading
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -18,8 +21,12 @@ __all__ = ["PATCH_SIZE", "STEP_WIDTH", "bm3d_filter"]
 PATCH_SIZE = WIDTH
 # More than other filters take, as each band pays for all the rows that it reaches.
 _GROUPS_PER_JOB = 1792
-# Each thread's `rows`, by their planes. They outlive a call: fresh pages are slow to touch.
-_kept_rows: Callable[[], dict[int, Floats]] = per_thread(dict)
+
+
+@lru_cache(maxsize=os.cpu_count() or 1)
+def _kept_rows(thread: int) -> dict[int, Floats]:
+    """The `rows` of the latest threads, by their planes. They outlive a call: fresh pages are slow."""
+    return {}
 
 
 def _describer(
@@ -34,7 +41,7 @@ def _describer(
     stacks = per_thread(lambda: scratch(4, indices.shape[2] * WIDTH, WIDTH))
 
     def describe(band: Band, c: int) -> tuple[Groups, Floats, Floats]:
-        i, rows, length = band.image, _kept_rows(), band.sums[0].size
+        i, rows, length = band.image, _kept_rows(threading.get_ident()), band.sums[0].size
         if planes not in rows or rows[planes].shape[1] < length:
             rows[planes] = scratch(planes, 2 * length, WIDTH)
         per_group = band.places - band.origin, counts[i, band.groups], levels[i, c, band.groups]
