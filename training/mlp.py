@@ -9,6 +9,7 @@ continue after a stop.
 
 import argparse
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,11 +24,12 @@ from torchdenoise.train.state import LAST_FILE, STATE_FILE
 
 _BASE = {"batch_size": 1024, "mixed_precision": False}
 _GUIDED = {"method": "guided-mlp"}
+_GREY, _COLOUR = (replace(SHIPPED[channels], spectra=0) for channels in (1, 3))
+# Rounding these to eight bits costs under 0.001 dB, and keeps the package below 25 MB.
+_COARSE = ("spectra_encoder.weight",)
 
 
-def _later(
-    commonest: int, seed: int, config: MLPConfig = SHIPPED[1], *, augment: bool = True
-) -> dict[str, Any]:
+def _later(commonest: int, seed: int, config: MLPConfig = _GREY, *, augment: bool = True) -> dict[str, Any]:
     sigma = 1 / 255, commonest / 255, 100 / 255
     return {"config": config, "batch_size": 2016, "sigma": sigma, "augment": augment, "seed": seed}
 
@@ -45,13 +47,17 @@ RUNS = {
     "base-grey": Run(None, 0.008, (6000, 16000), _BASE | {"channels": 1, "config": "large"}),
     "base-colour": Run("base-grey", 0.005, (600, 2600), _BASE | {"channels": 3}),
     "surrounded": Run("base-grey", 0.0007, (100, 800), _later(45, 0)),
-    "mlp-grey": Run("surrounded", 0.006, (14000, 24000), _later(100, 21)),
-    "guided-mlp-grey": Run("mlp-grey", 0.003, (1000, 11000), _later(70, 23) | _GUIDED),
+    "grey": Run("surrounded", 0.006, (14000, 24000), _later(100, 21)),
+    "mlp-grey": Run("grey", 0.0025, (1000, 8000), _later(60, 41, SHIPPED[1])),
+    "guided-grey": Run("grey", 0.003, (1000, 11000), _later(70, 23) | _GUIDED),
+    "guided-mlp-grey": Run("guided-grey", 0.002, (500, 5000), _later(60, 43, SHIPPED[1]) | _GUIDED),
     "recoloured": Run("base-colour", 0.005, (539, 1600), _later(45, 0)),
     "settled": Run("recoloured", 0.0012, (100, 650), _later(45, 1, augment=False)),
     "narrow": Run("settled", 0.0008, (100, 1100), _later(45, 3, augment=False)),
-    "mlp-colour": Run("narrow", 0.004, (3000, 13000), _later(45, 22, SHIPPED[3])),
-    "guided-mlp-colour": Run("mlp-colour", 0.0025, (1000, 9000), _later(45, 24, SHIPPED[3]) | _GUIDED),
+    "colour": Run("narrow", 0.004, (3000, 13000), _later(45, 22, _COLOUR)),
+    "mlp-colour": Run("colour", 0.003, (5000, 19000), _later(35, 42, SHIPPED[3])),
+    "guided-colour": Run("colour", 0.0025, (1000, 9000), _later(45, 24, _COLOUR) | _GUIDED),
+    "guided-mlp-colour": Run("guided-colour", 0.002, (500, 6000), _later(35, 44, SHIPPED[3]) | _GUIDED),
 }
 
 
@@ -86,7 +92,8 @@ def main() -> None:
             **run.options,
         )
         if "mlp" in name:
-            save_networks(runs / f"{name}.safetensors", load_networks(runs / name / LAST_FILE), torch.float16)
+            networks = load_networks(runs / name / LAST_FILE)
+            save_networks(runs / f"{name}.safetensors", networks, torch.float16, _COARSE)
 
 
 if __name__ == "__main__":

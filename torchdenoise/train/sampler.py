@@ -47,6 +47,7 @@ class Batch(NamedTuple):
     places: Tensor
     #: Above 1, a scene's patches overlap in a square grid with this many along each side.
     mosaic: int = 1
+    #: As `lay_out_spectra` gives them, for each slot.
     spectra: Tensor | None = None
 
     def part(self, scenes: slice) -> "Batch":

@@ -95,7 +95,7 @@ CONFIGS = {
 }
 #: The shapes of the shipped networks by their channels, but for a guide. Colour has more to pass on.
 SHIPPED = {
-    channels: replace(CONFIGS["large"], surround=14, spectra=6 * (channels == 1), width=width)
+    channels: replace(CONFIGS["large"], surround=14, spectra=6, width=width)
     for channels, width in ((1, 768), (3, 1024))
 }
 

@@ -50,7 +50,7 @@ def mlp_denoise(
     below, right = (c - side - overhang for c, side in zip(covered, x.shape[2:], strict=True))
     overhangs = overhang, right, overhang, below
     planes = lay_out(config, x, sigma, pilot, overhangs)
-    spectra = lay_out_spectra(config, x, sigma, overhangs) if config.spectra else x
+    spectra = lay_out_spectra(config, x, sigma, overhangs) if config.spectra else x.new_empty(batch, 0)
 
     weights = window(size, WINDOW_SPREAD, x)
     sums, totals = x.new_zeros(batch, channels, *covered), x.new_zeros(1, 1, *covered)
@@ -148,9 +148,8 @@ def _places(batch: int, transposed: Tensor, stride: int, corner: tuple[int, int]
 
 def _probe_overlap(x: Tensor) -> Tensor:
     transposed = x[0, 0, :1, :2] > x[0, 0, :1, :2].mean()
-    return _overlap(
-        x[0, 0, :8, :12].reshape(4, 2, 12), transposed, window(4, WINDOW_SPREAD, x), 3, compiled=True
-    )
+    noise = x[0, 0, :8, :12].reshape(4, 2, 12)
+    return _overlap(noise, transposed, window(4, WINDOW_SPREAD, x), 3, compiled=True)
 
 
 @with_gpu_twin("mlp_overlap", _probe_overlap)

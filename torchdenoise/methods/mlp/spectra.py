@@ -2,7 +2,7 @@
 
 The image is cut into blocks of 8×8, four pixels apart. A cell is 3×3 blocks, and its spectrum the mean power
 P, in units of σ², in each band of their cosine transforms. The network sees (P − 1) / (P + 1), which is
-bounded and zero for pure noise. In colour it also sees how the opponent channels covary.
+bounded, and near zero for pure noise. In colour it also sees how the opponent channels covary.
 """
 
 from itertools import combinations_with_replacement
@@ -34,6 +34,7 @@ _RINGS = (1, 4, 14)
 _PAIRS = tuple(combinations_with_replacement(range(3), 2))
 # Far past where the features saturate, and its square is still finite.
 _LARGEST_COEFFICIENT = 1e4
+# Gives the features about the spread of the other inputs.
 _GAIN = 3.0
 
 Pixels = TypeVar("Pixels", int, Tensor)
