@@ -36,6 +36,8 @@ _PAIRS = tuple(combinations_with_replacement(range(3), 2))
 _LARGEST_COEFFICIENT = 1e4
 # Gives the features about the spread of the other inputs.
 _GAIN = 3.0
+# So many copies of a strip's blocks are alive at once. Together they should stay in the cache.
+_TEMPORARIES = 4
 
 Pixels = TypeVar("Pixels", int, Tensor)
 
@@ -61,7 +63,7 @@ def lay_out_spectra(config: MLPConfig, x: Tensor, sigma: Tensor, overhangs: Over
         strip = slice(rows.start * _STEP, (rows.stop - 1) * _STEP + _BLOCK)
         return recomputed(_powers, x[:, :, strip], sigma[:, :, strip] if is_map(sigma) else sigma)
 
-    per_row = max(x[:, :, 0].numel() * _BLOCK**2 // _STEP, 1)
+    per_row = max(_TEMPORARIES * x[:, :, 0].numel() * _BLOCK**2 // _STEP, 1)
     strips = spans((x.shape[2] - _BLOCK) // _STEP + 1, chunk_elements(x.device) // per_row)
     powers = joined([powers_of(rows) for rows in strips], 1)
     for dim in (1, 2):

@@ -4,6 +4,7 @@
 are in the dtype of the features; the sum that runs through the layers is float32.
 """
 
+import math
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -15,9 +16,8 @@ from torchdenoise.kernels.cpu.mlp.lanes import Numbers, numbers
 from torchdenoise.kernels.cpu.support.threads import run_all
 from torchdenoise.kernels.operators import operator, shaped_like
 
-# Patches that go through all layers together, in the cache. At a multiple of 16 the eight parities would
-# compete for the same cache sets.
-_BLOCK = 252
+# At most so many patches go through all layers together, in the cache.
+_LARGEST_BLOCK = 288
 
 
 class _Layer(NamedTuple):
@@ -80,18 +80,25 @@ def _backward(gradient: Tensor, layers: list[_Layer], traces: list[_Trace]) -> l
     return [gradient, *found]
 
 
+def _block_size(patches: int) -> int:
+    """For an even number of equal blocks, or one."""
+    blocks = 2 * math.ceil(patches / (2 * _LARGEST_BLOCK)) if patches > _LARGEST_BLOCK else 1
+    # At a multiple of 16 the eight parities would compete for the same cache sets.
+    return math.ceil(patches / blocks) | 4
+
+
 @operator(shaped_like(0))
 def mlp_layers(features: Tensor, weights: list[Tensor]) -> Tensor:
     """Features (8, patches, width) after the layers."""
     layers = _as_layers(weights, features.dtype)
     features, result = features.detach(), features.new_empty(features.shape)
-    out = numbers(result)
+    out, size = numbers(result), _block_size(features.shape[1])
 
     def work(first: int) -> None:
-        block = features[:, first : first + _BLOCK]
+        block = features[:, first : first + size]
         _forward(block, layers, [_empty_trace(block, layers[0])], out, first)
 
-    run_all(work, range(0, features.shape[1], _BLOCK))
+    run_all(work, range(0, features.shape[1], size))
     return result
 
 

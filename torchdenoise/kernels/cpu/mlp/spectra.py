@@ -1,5 +1,7 @@
 """Gathering the spectra around each patch, split by parity."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,13 +9,18 @@ from torchdenoise.kernels.cpu.mlp.inputs import write_parities
 from torchdenoise.kernels.cpu.mlp.lanes import Numbers, numbers
 from torchdenoise.kernels.cpu.support.runtime import Floats, Ints, array, kernel
 from torchdenoise.kernels.cpu.support.simd import WIDTH, load
+from torchdenoise.kernels.cpu.support.threads import run_all
 from torchdenoise.kernels.operators import operator
+
+_JOB = 256
 
 
 @kernel
-def mlp_read_spectra(spectra: Floats, corners: Ints, turns: Ints, orders: Ints, out: Numbers) -> None:
+def mlp_read_spectra(
+    spectra: Floats, corners: Ints, turns: Ints, orders: Ints, out: Numbers, first: int
+) -> None:
     length, quarter = spectra.shape[1], orders.shape[1] // 4
-    for n in range(len(corners)):
+    for n in range(first, min(first + _JOB, len(corners))):
         corner, order = corners[n], orders[turns[n]]
         for cell in range(quarter):
             for step in range(0, length, WIDTH):
@@ -35,5 +42,6 @@ def mlp_spectra(
 ) -> Tensor:
     """The parities (4, N, features) of `spectra[corners[n] + orders[turns[n]]]`, which is four quadrants."""
     out = _empty(spectra, corners, turns, orders, dtype)
-    mlp_read_spectra(*map(array, (spectra, corners, turns, orders)), numbers(out))
+    arrays = *map(array, (spectra, corners, turns, orders)), numbers(out)
+    run_all(partial(mlp_read_spectra, *arrays), range(0, len(corners), _JOB))
     return out
