@@ -138,6 +138,13 @@ def test_a_sigma_map_serves_each_side_as_its_own_sigma_would(shipped):
         assert psnr(result[..., side], clean[..., side]) > psnr(alone, clean[..., side]) - 0.3
 
 
+@pytest.mark.parametrize("kind", [td.MLPDenoiser, GuidedMLPDenoiser])
+def test_a_colour_network_alone_is_not_far_behind_the_grey_one(kind):
+    clean = photograph(96, 96)
+    colour, grey = (psnr(kind(SIGMA, channels=channels)(add_noise(clean)), clean) for channels in (3, 1))
+    assert colour > grey - 1
+
+
 def test_a_colour_network_alone_denoises_grey():
     clean = photograph()
     assert (

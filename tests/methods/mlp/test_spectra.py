@@ -37,11 +37,11 @@ def spectrum_by_loops(cell, sigma):
     features = [(power - 1) / (power + 1) for power in powers]
     order = np.add.outer(range(8), range(8))
     for i, j in [(0, 1), (0, 2), (1, 1), (1, 2), (2, 2)] if len(cell) == 3 else []:
-        for low, high in (1, 1), (2, 4), (5, 14):
+        for low, high, least in (1, 1, 0.3), (2, 4, 0.6), (5, 14, 0.8):
             a, b = (c[k][(low <= order) & (order <= high)] for k in (i, j))
-            features.append(
-                (np.mean(a * b) - (i == j)) / np.sqrt((np.mean(a * a) + 1) * (np.mean(b * b) + 1))
-            )
+            first, second = max(np.mean(a * a), least if i else 0), max(np.mean(b * b), least)
+            excess = first - 1 if i == j else np.mean(a * b)
+            features.append(excess / np.sqrt((first + 1) * (second + 1)))
     return 3 * np.array(features)
 
 

@@ -31,6 +31,9 @@ _SIDE = max(_AXIS_BANDS) + 1
 _BANDS = _SIDE**2 - 1
 # Colour has little detail, so its bands are rings: by the sum of the two frequencies, up to these.
 _RINGS = (1, 4, 14)
+# Noise alone seldom gives chrominance less power in each ring. Grey, and a camera's smoothed colour, give far
+# less, which training never shows the network.
+_LEAST_CHROMA = (0.3, 0.6, 0.8)
 _PAIRS = tuple(combinations_with_replacement(range(3), 2))
 # Far past where the features saturate, and its square is still finite.
 _LARGEST_COEFFICIENT = 1e4
@@ -134,6 +137,8 @@ def _features(powers: Tensor) -> Tensor:
     colour = []
     if powers.shape[3] > _BANDS:
         covariance = dict(zip(_PAIRS, powers[..., _BANDS:].split(len(_RINGS), 3), strict=True))
+        for i in (1, 2):
+            covariance[i, i] = covariance[i, i].clamp_min(powers.new_tensor(_LEAST_CHROMA))
         scale = [(covariance[i, i] + 1).rsqrt() for i in range(3)]
         colour = [_GAIN * (covariance[i, j] - float(i == j)) * scale[i] * scale[j] for i, j in _PAIRS[1:]]
     return torch.cat([luminance, *colour, turned, *colour], 3).unflatten(3, (2, -1))
