@@ -118,8 +118,8 @@ def _powers(x: Tensor, sigma: Tensor) -> Tensor:
     frequency, axis = torch.arange(_BLOCK, device=x.device), x.new_tensor(_AXIS_BANDS)
     powers = [channels[0].square() @ _means(axis[:, None] * _SIDE + axis, _BANDS).to(x.dtype)]
     if len(channels) == 3:
-        order = frequency[:, None] + frequency
-        rings = _means(sum((order > inner).long() for inner in (0, *_RINGS[:-1])), len(_RINGS)).to(x.dtype)
+        beyond = (frequency[:, None] + frequency)[..., None] > x.new_tensor((0, *_RINGS[:-1]))
+        rings = _means(beyond.sum(2), len(_RINGS)).to(x.dtype)
         powers += [(channels[i] * channels[j]) @ rings for i, j in _PAIRS]
     return joined(powers, 3)
 

@@ -42,6 +42,6 @@ def mlp_spectra(
 ) -> Tensor:
     """The parities (4, N, features) of `spectra[corners[n] + orders[turns[n]]]`, which is four quadrants."""
     out = _empty(spectra, corners, turns, orders, dtype)
-    arrays = *map(array, (spectra, corners, turns, orders)), numbers(out)
-    run_all(partial(mlp_read_spectra, *arrays), range(0, len(corners), _JOB))
+    job = partial(mlp_read_spectra, array(spectra), array(corners), array(turns), array(orders), numbers(out))
+    run_all(job, range(0, len(corners), _JOB))
     return out
