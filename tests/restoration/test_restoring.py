@@ -58,6 +58,20 @@ def test_deblurring_finds_its_noise_and_does_not_ring_at_the_borders():
     assert error(td.deblur(y, SHAKE[::-1, ::-1], **QUICK), GREY) > error(result, GREY)
 
 
+@pytest.mark.parametrize("name", ["gain", "sigma"])
+@pytest.mark.parametrize("burst", [False, True])
+def test_each_channel_is_restored_under_its_own_level(name, burst):
+    frames = np.stack([as_bytes(GREY, 5) for _ in range(2)])
+
+    def restored(x, axes, level):
+        return td.upscale(x, 2, axes=axes, burst=burst, **{name: level}, **QUICK)
+
+    levels = np.array([2.0, 12]).reshape(2, 1, 1, 1)
+    together = restored(np.stack([frames, frames]), "CTYX", levels)
+    for result, level in zip(together, levels.flat, strict=True):
+        assert np.abs(result - restored(frames, "TYX", float(level)).astype(int)).max() <= 1
+
+
 def test_under_photon_noise_deblurring_beats_richardson_lucy():
     clean = 2 + 300 * (SCENE[..., 1] / 255) ** 5
     y = RANDOM.poisson(ndimage.gaussian_filter(clean, 1.2)).astype("f4")

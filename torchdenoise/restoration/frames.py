@@ -111,15 +111,16 @@ def _restored(
         values = np.ma.array(values, mask=np.broadcast_to(missing.cpu(), values.shape), keep_mask=True)
 
     frames, outs = by_frame(values, stack.axes, merges), by_frame(result, layout.axes, merges)
-    sigmas = (sigma for *_, sigma in config.frames(tuple(map(slice, stack.shape)), values))
-    places, colours = (
-        np.ndindex(*frames.shape[: -5 if merges else -4]),
-        3 if task.makes_colour else stack.samples,
-    )
-    for place, sigma in progress.over(list(zip(places, sigmas, strict=False))):
+    sigmas = {place: sigma for place, _, sigma in config.frames(tuple(map(slice, stack.shape)), values)}
+    outer = [axis for axis, letter in enumerate(stack.axes) if letter not in "SYX"]
+    merged, colours = stack_axis(stack.axes) if merges else None, 3 if task.makes_colour else stack.samples
+    for place in progress.over(list(np.ndindex(*frames.shape[: -5 if merges else -4]))):
+        at = dict(zip((axis for axis in outer if axis != merged), place, strict=True))
+        sigma = sigmas[tuple(at.get(axis, 0) for axis in outer)]
+        channel = config.channel(tuple(slice(at.get(axis, 0), None) for axis in range(len(stack.axes))))
         frame, out = frames[place][:, : stack.samples], outs[place][:, :colours]
         with torch.set_grad_enabled(is_tensor and torch.is_grad_enabled()):
-            restore_frame(frame, out[:, :, 0] if merges else out, sigma, task, config)
+            restore_frame(frame, out[:, :, 0] if merges else out, sigma, channel, task, config)
     if not np.ma.isMaskedArray(stack.values):
         return result
     gaps = np.ma.getmaskarray(values) & (not task.fills)

@@ -13,7 +13,7 @@ from torchdenoise.core import progress
 from torchdenoise.core.inputs import Sigma
 from torchdenoise.core.warning import warn
 from torchdenoise.files.values import thinned, wrong_units
-from torchdenoise.noise import estimate_sensor_noise
+from torchdenoise.noise import SensorNoise, estimate_sensor_noise
 from torchdenoise.noise.transforms.white import GreyAsColour
 from torchdenoise.patches.chunking import within_memory
 from torchdenoise.pipeline.config import Config
@@ -32,7 +32,7 @@ _ALIGNMENT = 32
 _HEADROOM = 1.5
 
 
-def restore_frame(frame: Any, out: Any, sigma: Any, task: Task, config: Config) -> None:
+def restore_frame(frame: Any, out: Any, sigma: Any, channel: int, task: Task, config: Config) -> None:
     """Set `out` from `frame` (1, C, H, W), or (1, C, T, H, W) of a burst: arrays, or tensors of floats."""
     options, scale = config.options, task.scale
     units = Normalisation.fit(frame, config.no_data, config.white, from_zero=options.stabilise)
@@ -41,7 +41,7 @@ def restore_frame(frame: Any, out: Any, sigma: Any, task: Task, config: Config) 
         warn(doubt)
     sigma = None if sigma is None else sigma / units.span
     if options.stabilise:
-        known = dict(zip(("gain", "read_noise", "offset"), sensor_levels(options, units, 0), strict=True))
+        known = dict(zip(SensorNoise._fields, sensor_levels(options, units, channel), strict=True))
         sigma = estimate_sensor_noise(x.flatten(2, -2), **known, mosaic=task.makes_colour)
     used_range = _used_range(x)
     work = task.fit(Frame(x, sigma, partial(_solve, config, used_range), units, used_range))
@@ -77,7 +77,7 @@ def _solve(
 
 def _used_range(x: Tensor) -> float:
     """How much of 0..1 a frame fills. The solver's levels would swamp a dim one."""
-    sample = thinned(x.detach()).flatten()
+    sample = thinned(x.detach())
     sample = sample[sample.isfinite()].float()
     low, high = sample.quantile(sample.new_tensor([0.001, 0.999])).tolist() if len(sample) else (0, 0)
     return min(_HEADROOM * (high - low), 1.0) or 1.0
