@@ -1,12 +1,10 @@
 """Options that several commands have."""
 
 from collections.abc import Callable
-from typing import get_args
 
 import click
 
-from torchdenoise.core.options import PRESETS
-from torchdenoise.pipeline.options import Pattern
+from torchdenoise.core.options import PATTERNS, PRESETS
 
 preset = click.option("--preset", type=click.Choice(PRESETS), help="Trade time against quality.")
 device = click.option(
@@ -31,7 +29,7 @@ axes = click.option(
     help="Such as TYX, of T, Z, Y, X, C (independent channels) and S (the samples of a colour).",
 )
 bayer = click.option(
-    "--bayer", type=click.Choice(get_args(Pattern)), help="A sensor's mosaic, by its first 2×2 pixels."
+    "--bayer", type=click.Choice(PATTERNS), help="A sensor's mosaic, by its first 2×2 pixels."
 )
 dtype = click.option(
     "--dtype",

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast, get_args
 
 from torchdenoise.core.warning import warn
 
 T = TypeVar("T")
 Preset = Literal["fast", "default", "best"]
 PRESETS: tuple[Preset, ...] = ("fast", "default", "best")
+#: The colours of the first 2×2 pixels of a Bayer mosaic.
+Pattern = Literal["RGGB", "BGGR", "GRBG", "GBRG"]
+PATTERNS: tuple[Pattern, ...] = get_args(Pattern)
 #: Above this sigma, on 0..255, the methods that adapt their structure take the one for strong noise.
 STRONG_NOISE = 37
 

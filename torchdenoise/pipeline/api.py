@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma
-from torchdenoise.core.options import Preset
+from torchdenoise.core.options import Pattern, Preset
 from torchdenoise.core.warning import warn
 from torchdenoise.files import MAX_PIXELS, Picture, jobs
 from torchdenoise.files.values import Array
 from torchdenoise.noise import SensorNoise
 from torchdenoise.pipeline.inference import infer
-from torchdenoise.pipeline.options import Lines, Options, Pattern
+from torchdenoise.pipeline.options import Lines, Options
 
 if TYPE_CHECKING:
     import dask.array

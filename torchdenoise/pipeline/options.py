@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from safetensors import SafetensorError, safe_open
 
-from torchdenoise.core.options import PRESETS, Preset, one_of, positive
+from torchdenoise.core.options import PATTERNS, PRESETS, Pattern, Preset, one_of, positive
 from torchdenoise.registry import DISCRETE_METHOD, check_method
 
 if TYPE_CHECKING:
@@ -45,7 +45,6 @@ _METHOD_OF_FORMAT = {"torchdenoise patch database": "global-mmse", "torchdenoise
 OF_THE_OPTIONS = "The method cannot be built with these options."
 
 Lines = Literal["rows", "columns"]
-Pattern = Literal["RGGB", "BGGR", "GRBG", "GBRG"]
 
 
 @dataclass
@@ -172,7 +171,7 @@ class Options:
         if self.stripes is not None:
             one_of("stripes", self.stripes, get_args(Lines))
         if self.bayer is not None:
-            self.bayer = one_of("bayer", str(self.bayer).upper(), get_args(Pattern))  # type: ignore[arg-type]
+            self.bayer = one_of("bayer", str(self.bayer).upper(), PATTERNS)  # type: ignore[arg-type]
         if self.stabilise and self.sigma is not None:
             raise ValueError("give either a sigma or variance stabilisation (gain, read noise), not both")
         if self.rician and (self.stabilise or self.bayer):

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma
-from torchdenoise.core.options import Preset, integer
+from torchdenoise.core.options import Pattern, Preset, integer
 from torchdenoise.files import Picture, read_image
 from torchdenoise.files.codecs.pillow import jpeg_quantisation
 from torchdenoise.files.values import Array
 from torchdenoise.pipeline.api import Kind
 from torchdenoise.pipeline.inputs import as_array, open_image
-from torchdenoise.pipeline.options import Options, Pattern
+from torchdenoise.pipeline.options import Options
 from torchdenoise.restoration import tasks
 from torchdenoise.restoration.frames import restore_image
 from torchdenoise.restoration.kernels import bicubic_kernel

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdenoise.core.inputs import Sigma
+from torchdenoise.core.options import Pattern
 from torchdenoise.core.warning import warn
 from torchdenoise.core.white_noise import estimate_sigma
 from torchdenoise.files.values import Array, thinned
@@ -20,7 +21,7 @@ from torchdenoise.restoration.operators.base import Schedule
 from torchdenoise.restoration.operators.convolution import Convolution
 from torchdenoise.restoration.operators.jpeg import Quantisation
 from torchdenoise.restoration.operators.mask import Mask, interpolated
-from torchdenoise.restoration.operators.mosaic import Mosaic, Pattern
+from torchdenoise.restoration.operators.mosaic import Mosaic
 from torchdenoise.restoration.registration import aligned, find_shifts
 from torchdenoise.restoration.spreading import spread_colours
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdenoise.core.options import PATTERNS
 from torchdenoise.files.codecs.fits_units import Unit, empty_primary, read_units
 from torchdenoise.files.codecs.scaling import Scaling, unzipping, zipping
 from torchdenoise.files.formats import Format
@@ -128,7 +129,7 @@ def _picture(unit: Unit, index: int) -> Picture:
 
 def _bayer(unit: Unit) -> str | None:
     pattern = str(unit.get("BAYERPAT", "")).strip().upper()
-    if pattern not in ("RGGB", "BGGR", "GRBG", "GBRG"):
+    if pattern not in PATTERNS:
         return None
     down, across = (int(unit.get(f"{axis}BAYROFF", 0)) for axis in "YX")
     if unit.get("ROWORDER") == "BOTTOM-UP":  # The pattern is stated for the top row, which is then the last.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import rawpy
 
+from torchdenoise.core.options import PATTERNS
 from torchdenoise.files import exif
 from torchdenoise.files.codecs import pillow, tiff_exif
 from torchdenoise.files.formats import FORMATS, Format
@@ -17,7 +18,6 @@ from torchdenoise.files.inventory import Inventory
 from torchdenoise.files.picture import Picture
 from torchdenoise.files.values import Array, converted
 
-_BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
 # No setting depends on the pixels, so noise changes no brightness and the frames of a series stay alike.
 _DEVELOPMENT: dict[str, Any] = {
     "use_camera_wb": True,
@@ -70,7 +70,7 @@ def _pattern(raw: Any) -> str | None:
     if raw.raw_type != rawpy.RawType.Flat or raw.raw_pattern is None or raw.raw_pattern.shape != (2, 2):
         return None
     pattern = "".join(chr(raw.color_desc[index]) for index in raw.raw_colors_visible[:2, :2].flat)
-    return pattern if pattern in _BAYER else None
+    return pattern if pattern in PATTERNS else None
 
 
 def _camera_data(path: Path, data: bytes, raw: Any) -> bytes | None:

@@ -1,19 +1,15 @@
 """A Bayer mosaic: each pixel measures one of R, G and B."""
 
-from typing import Literal, get_args
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchdenoise.core.conditioning import fill_missing
-from torchdenoise.core.options import one_of
+from torchdenoise.core.options import PATTERNS, Pattern, one_of
 from torchdenoise.patches.padding import mirror_pad, trim
 from torchdenoise.patches.shifts import separable_sum
 from torchdenoise.restoration.operators.base import Operator, Schedule
 from torchdenoise.restoration.operators.mask import towards
-
-Pattern = Literal["RGGB", "BGGR", "GRBG", "GBRG"]
 
 
 class Mosaic(Operator):
@@ -23,7 +19,7 @@ class Mosaic(Operator):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__()
-        self.pattern = one_of("pattern", str(pattern).upper(), get_args(Pattern))
+        self.pattern = one_of("pattern", str(pattern).upper(), PATTERNS)
 
     def forward(self, x: Tensor) -> Tensor:
         return (x * self._sites(x)).sum(1, keepdim=True)
