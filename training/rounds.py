@@ -23,9 +23,10 @@ def fit(
     *,
     steps: int,
     rate: float,
+    refresh_every: int = 40,
 ) -> None:
     """Train `module`, or go on from the file `state`, which is written after each round."""
-    optimiser, step, number = Soap(module.named_parameters(), lambda tensor: None), 0, 0
+    optimiser, step, number = Soap(module.named_parameters(), lambda tensor: None, refresh_every), 0, 0
     if state.exists():
         weights, optimiser.state, step, number = torch.load(state)
         module.load_state_dict(weights)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 _MOMENTUM, _SECOND_MOMENT, _COVARIANCE_MEMORY = 0.9, 0.98, 0.95
-_REFRESH_EVERY = 40
 # The covariances change quickly at first.
 _EARLY_REFRESHES = (1, 2, 3, 5, 10, 20)
 # Past this side an eigendecomposition costs more than it gains, and the matrix gets plain Adam.
@@ -21,13 +20,17 @@ class Soap:
     Args:
         parameters: by name.
         agree: makes a tensor the same on every rank. Eigenvectors can differ from machine to machine.
+        refresh_every: steps between eigendecompositions.
     """
 
     def __init__(
-        self, parameters: Iterable[tuple[str, torch.nn.Parameter]], agree: Callable[[Tensor], None]
+        self,
+        parameters: Iterable[tuple[str, torch.nn.Parameter]],
+        agree: Callable[[Tensor], None],
+        refresh_every: int = 40,
     ) -> None:
         self._parameters = dict(parameters)
-        self._agree = agree
+        self._agree, self._refresh_every = agree, refresh_every
         self.state = {name: _initial_state(weight) for name, weight in self._parameters.items()}
 
     @torch.no_grad()
@@ -55,7 +58,7 @@ class Soap:
         if number < 10 or number % 2 == 0:
             state["rows"].baddbmm_(gradient, gradient.mT, beta=_COVARIANCE_MEMORY)
             state["columns"].baddbmm_(gradient.mT, gradient, beta=_COVARIANCE_MEMORY)
-        if number in _EARLY_REFRESHES or number % _REFRESH_EVERY == 0:
+        if number in _EARLY_REFRESHES or number % self._refresh_every == 0:
             left, right = _eigenvectors(state["rows"]), _eigenvectors(state["columns"])
             self._agree(left)
             self._agree(right)
