@@ -66,7 +66,7 @@ CALLS = {
     "bm3d": (lambda: td.BM3D(SIGMA), COLOUR),
     "nl-bayes, smallest and largest patches": (lambda: td.NLBayes(SIGMA, patch_size=(4, 13)), GREY),
     "nl-bayes-3d, small patches": (lambda: td.NLBayes3D(SIGMA, patch_size=4, patch_depth=1), MOVIE),
-    "blind, fast": (lambda: td.NoiseClinic(preset="fast"), GREY),
+    "blind, grey": (td.NoiseClinic, GREY),
     "mlp": (lambda: td.MLPDenoiser(SIGMA), COLOUR),
 }
 #: Other sizes of the same forms.

@@ -10,6 +10,7 @@ def test_halving_takes_the_means_of_what_there_is_in_images_and_stacks():
     torch.testing.assert_close(halved(x)[..., 1, 2], x[..., 2:4, 4:6].mean((-2, -1)))
     torch.testing.assert_close(halved(x)[..., 2, 3], x[..., 4, 6])
     torch.testing.assert_close(halved(x)[:, :, 1], halved(x[:, :, 1]))
+    torch.testing.assert_close(halved(x[..., :4, :6]), halved(x)[..., :2, :3])
 
 
 def test_a_second_scale_cleans_a_flat_area_and_spares_a_texture():

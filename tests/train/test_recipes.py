@@ -75,12 +75,12 @@ def test_the_noise_estimator(follow):
     assert all(weight.isfinite().all() for weight in made.values())
 
 
-def test_the_corrector_goes_on_from_the_shipped_weights(follow):
-    start = shutil.copy(shipped_file("noise-corrector.safetensors"), "start.safetensors")
-    follow("noise_corrector.py", f"runs photos --steps 1 --init {start} --seed 1")
-    made, shipped = (
-        read_archive(path, CORRECTOR_FORMAT)[0] for path in ("runs/noise-corrector.safetensors", start)
-    )
+@pytest.mark.parametrize("kind", ["guided", "alone"])
+def test_the_corrector_goes_on_from_the_shipped_weights(follow, kind):
+    file = f"noise-corrector-{kind}.safetensors"
+    start = shutil.copy(shipped_file(file), "start.safetensors")
+    follow("noise_corrector.py", f"runs photos --kind {kind} --steps 1 --init {start} --seed 1")
+    made, shipped = (read_archive(path, CORRECTOR_FORMAT)[0] for path in (f"runs/{file}", start))
     assert 0 < max((made[name] - shipped[name]).abs().max() for name in shipped) < 0.01
 
 

@@ -88,6 +88,9 @@ class Denoiser(WithConstants):
     _in_noise_units: ClassVar[bool] = True
     #: True for a method whose arithmetic ignores sigma: no pixel is too large for it.
     _filters_huge_pixels: ClassVar[bool] = False
+    #: For a layer that measures its noise in a way of its own: the strength that multiplies what it finds,
+    #: and the power of sigma that this is.
+    _blind_factor: ClassVar[tuple[str, int] | None] = None
 
     sigma: Sigma | None
     #: Older pickles have none.

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchdenoise.core import progress
 from torchdenoise.patches.padding import corner, mirror_pad
+from torchdenoise.patches.shifts import cell_means
 
 _FLAT_SHARE, _AROUND = 0.8, 5
 # The variance of the detail, in σ², at which `_smoothness` is a half.
@@ -15,14 +17,20 @@ _HALF_SMOOTH = 0.15
 
 def halved(x: Tensor) -> Tensor:
     """The means of 2×2 pixels, of images (B, C, H, W) or stacks (B, C, T, H, W)."""
+    # A CPU adds slices ten times as fast as it pools. Elsewhere, pooling saves launches.
+    if x.is_cpu and not torch.compiler.is_compiling() and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:
+        return cell_means(x, 2)
     return F.avg_pool2d(x.flatten(1, -3), 2, ceil_mode=True).unflatten(1, x.shape[1:-2])
+
+
+def doubled(x: Tensor) -> Tensor:
+    """Images or stacks at twice the height and width, by bilinear interpolation."""
+    return F.interpolate(x.flatten(1, -3), scale_factor=2, mode="bilinear").unflatten(1, x.shape[1:-2])
 
 
 def with_coarse(fine: Tensor, coarse: Tensor, share: Tensor | float) -> Tensor:
     """Move the low frequencies of one estimate by this share of the way to an estimate of its `halved`."""
-    correction = ((coarse - halved(fine)) * share).flatten(1, -3)
-    correction = F.interpolate(correction, scale_factor=2, mode="bilinear").unflatten(1, fine.shape[1:-2])
-    return fine + corner(correction, *fine.shape[-2:])
+    return fine + corner(doubled((coarse - halved(fine)) * share), *fine.shape[-2:])
 
 
 def at_two_scales(

@@ -17,7 +17,6 @@ from torchdenoise.core.denoiser import Denoiser
 from torchdenoise.core.inputs import Sigma
 from torchdenoise.core.stacks import StackDenoiser, frame_sigmas
 from torchdenoise.core.white_noise import estimate_sigma
-from torchdenoise.methods.dude import DUDE
 from torchdenoise.pipeline.options import FILE_OPTIONS, LOCAL_METHODS, VOLUME_METHODS, Options
 from torchdenoise.registry import create
 
@@ -66,24 +65,22 @@ class Model:
         """The noise of one frame. None if the layer was built with a sigma, or measures each tile itself."""
         layer = layer_for(self.options, None, x.device)
         frame = x.flatten(2, -2) * layer.data_range
-        if layer.sigma is not None or hasattr(layer, "measures_bands"):
+        if layer.sigma is not None:
             return None
-        if not hasattr(layer, "estimator"):
-            return Reading(x.shape[1], _white_sigma(layer, frame))
-        from torchdenoise.methods.blind.readings import read_channels_noise
+        if hasattr(layer, "estimator"):
+            from torchdenoise.methods.blind.readings import read_channels_noise
 
-        return Reading(x.shape[1], read_channels_noise(layer, frame))
+            return Reading(x.shape[1], read_channels_noise(layer, frame))
+        return None if layer._blind_factor else Reading(x.shape[1], _white_sigma(layer, frame))
 
     def _denoise(self, layer: Denoiser, x: Tensor, sigma: Sigma | None, noise: list[Any]) -> Tensor:
         sigma, strength = layer.sigma if sigma is None else sigma, self.strength
-        if sigma is None and hasattr(layer, "estimator"):
+        if sigma is None and layer._blind_factor:
             from torchdenoise.methods.blind.readings import denoise_under
 
             layer = _adapted(layer, x.device, strength)
             known = list(zip(*noise, strict=True)) if x.ndim == 5 else noise and noise[0]
             return denoise_under(layer, x, known) if noise else layer(x)
-        if sigma is None and hasattr(layer, "measures_bands"):
-            return cast(Tensor, _adapted(layer, x.device, strength**2, "noise_factor")(x))
         if sigma is None and noise:
             sigma = torch.cat(noise).to(x).view(1, 1, *x.shape[2:-2], 1, 1)
         if sigma is None and strength != 1:
@@ -105,6 +102,8 @@ def layer_for(options: Options, level: float | None = None, device: torch.device
     if options.is_discrete or (options.volume and method in LOCAL_METHODS):
         settings.pop("preset", None)  # They have no trade-off to make.
     if options.is_discrete:
+        from torchdenoise.methods.dude import DUDE
+
         return cast(Denoiser, DUDE(**settings))
     if options.checkpoint is not None:
         settings[FILE_OPTIONS[method]] = options.checkpoint
@@ -137,17 +136,16 @@ def _stamp(file: object) -> tuple[int, ...]:
     return (status.st_ino, status.st_size, status.st_mtime_ns) if status else ()
 
 
-def _adapted(
-    layer: Denoiser, device: torch.device, strength: float = 1.0, name: str = "strength"
-) -> Denoiser:
+def _adapted(layer: Denoiser, device: torch.device, strength: float = 1.0) -> Denoiser:
     """The layer, or a copy that is on `device` and stronger. Gradients still reach the layer's parameters."""
     tensors = list(chain(layer.parameters(), layer.buffers()))
     if strength == 1 and all(tensor.device == device for tensor in tensors):
         return layer
     copies = {id(tensor): tensor.to(device) for tensor in tensors}
-    if strength != 1:
+    if strength != 1 and layer._blind_factor:
+        name, power = layer._blind_factor
         key = id(getattr(layer, f"log_{name}"))
-        copies[key] = copies[key] + math.log(strength)
+        copies[key] = copies[key] + power * math.log(strength)
     return copy.deepcopy(layer, copies)
 
 

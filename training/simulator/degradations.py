@@ -58,7 +58,7 @@ def add_borders(chance: Chance, images: Array, counted: Array, noiseless: bool) 
 
 def saved(chance: Chance, images: Array, instrument: str) -> Array:
     """Clipped at black and white, rounded, and compressed; or left as floats."""
-    compressed = chance.of({"camera": 0.5, "film": 0.3, "perfect": 0.2}.get(instrument, 0.06))
+    compressed = chance.of({"camera": 0.45, "film": 0.3, "perfect": 0.2}.get(instrument, 0.06))
     if not compressed and chance.of({"camera": 0, "white": 0.5}.get(instrument, 0.3)):
         return images
     steps = 255 if compressed or instrument != "detector" else chance.among({255: 5, 60: 1, 4095: 3})

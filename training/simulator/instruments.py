@@ -96,8 +96,8 @@ def camera(chance: Chance, images: Array) -> Array:
     filters[::2, ::2, 0] = filters[::2, 1::2, 1] = filters[1::2, ::2, 1] = filters[1::2, 1::2, 2] = 1
     raw = np.repeat((light * filters).sum(2).clip(0)[None], len(images), 0)
 
-    processed = chance.of(0.55)
-    gain = chance.scale(1e-4, 6e-3 if processed else 3e-2) * min(exposure, 1) ** 0.5
+    processed = chance.of(0.5)
+    gain = (chance.scale(1.5e-4, 8e-3) if processed else chance.scale(4e-4, 4e-2)) * min(exposure, 1) ** 0.5
     raw[1:] = gain * (chance.photons(raw[1:] / gain) + chance.scale(0.3, 4) * chance.normal(*raw[1:].shape))
     raw = raw.clip(0 if chance.of(0.6) else -1, 1)
     method = chance.among({"bilinear": 1, "differences": 2, "directional": 3})
@@ -133,9 +133,25 @@ def _processed(chance: Chance, images: Array) -> Array:
     luma = images @ np.float32([[0.299], [0.587], [0.114]])
     chroma = images - luma
     chroma += chance.between(0.6, 1) * (blurred(chroma, chance.scale(0.5, 4)) - chroma)
-    if chance.of(0.5):
+    if chance.of(0.4):
+        luma, chroma = (_cored(chance, part) for part in (luma, chroma))
+    elif chance.of(0.6):
         reach = chance.scale(1, 4) * float((luma[1] - luma[0]).std()) + 1e-4
         smooth = each(lambda image: cv2.bilateralFilter(image, 5, reach, 1.5), luma)
         luma += chance.between(0.4, 1) * (smooth - luma)
     luma = blurred(luma, chance.between(0.2, 0.9))
     return chroma + luma + chance.between(0, 1.5) * (luma - blurred(luma, chance.between(0.8, 2)))
+
+
+def _cored(chance: Chance, images: Array) -> Array:
+    """Wavelet noise reduction. It empties flat areas, and leaves specks, blotches and the noise on edges."""
+    reach, share = chance.scale(0.7, 2.5), chance.between(0.6, 1)
+    result, finer = images.copy(), images
+    for width in (1, 2, 4)[: chance.whole(1, 3)]:
+        coarser = blurred(finer, width)
+        band, finer = finer - coarser, coarser
+        threshold = reach * float((band[1] - band[0]).std()) + 1e-6
+        result[1:] -= share * band[1:] * np.exp(-np.square(band[1:] / threshold) / 2)
+        # The mean of many shots keeps faint detail, which their noise lifts over the threshold.
+        result[0] -= share / 2 * band[0] * np.exp(-np.square(band[0] / threshold) / 2)
+    return result

@@ -44,22 +44,25 @@ def tomograph(chance: Chance, images: Array) -> Array:
     size = images.shape[1:3]
     down, across = np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1])
     radius, direction = np.hypot(down, across), np.arctan2(down, across)
-    ramp = radius ** chance.among({0.5: 3, 0: 1}) * np.exp(-((radius / chance.scale(0.15, 0.7)) ** 2))
+    is_sharp = chance.of(0.5)
+    cutoff = chance.scale(0.8, 2.5) if is_sharp else chance.scale(0.15, 0.8)
+    ramp = np.sqrt(radius + chance.scale(0.003, 0.08)) * np.exp(-((radius / cutoff) ** 2))
 
     def noise(gains: Array) -> Array:
         field = np.fft.irfft2(np.fft.rfft2(chance.normal(len(images) - 1, *size)) * gains, size)
         return field[..., None] / (field.std() + 1e-9)
 
-    total = chance.scale(0.3, 1) * noise(ramp if chance.of(0.7) else np.ones(1))
+    total = chance.scale(0.3, 1) * noise(ramp if is_sharp or chance.of(0.7) else np.ones(1))
+    # Without some grain, tissue looks like wax. Only a sharp kernel's can be told from other noise.
+    grain = 0.2 * is_sharp * total[:1]
     for _ in range(chance.whole(0, 2)):
         angle = direction - (chance.between(0, np.pi) if chance.of(0.6) else chance.whole(0, 1) * np.pi / 2)
         along = np.exp(-2 * (np.pi * chance.scale(1, 12) * radius * np.sin(angle)) ** 2)
         where = chance.layout(size) if chance.of(0.6) else 1
         total += chance.scale(0.3, 1.2) * where * noise(along * (ramp if chance.of(0.6) else 1))
     images = blurred(images, chance.between(0.3, 1))
-    images[1:] += (
-        chance.scale(3 / 255, 30 / 255) * (1 + chance.between(0, 1) * blurred(images[:1], 4)) * total
-    )
+    level = chance.scale(3 / 255, 30 / 255) * (1 + chance.between(0, 1) * blurred(images[:1], 4))
+    images += level * np.concatenate([grain, total])
     return images
 
 

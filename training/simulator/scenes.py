@@ -80,9 +80,18 @@ def _dyed(chance: Chance, planes: list[Array]) -> Array:
 
 
 def _specimen(chance: Chance, photographs: Photographs, size: Sequence[int]) -> Array:
-    """Patches, ridges or fibres that glow on a dark ground, seen through a lens."""
+    """One or two kinds of structure that glow on a dark ground, with the haze of what is out of focus."""
+    light = _stained(chance, photographs, size)
+    if chance.of(0.35):
+        other = _stained(chance, photographs, size)
+        light = light + chance.scale(0.1, 1) * light.max() / (other.max() + 1e-6) * other
+    return light + chance.between(0, 0.8) * _soft(light, chance.scale(3, 12)) if chance.of(0.6) else light
+
+
+def _stained(chance: Chance, photographs: Photographs, size: Sequence[int]) -> Array:
+    """Patches, ridges, fibres or cells, seen through a lens."""
     texture = photographs.crop(chance, size, chance.scale(0.5, 3)).mean(2)
-    kind = chance.among({"patches": 3, "ridges": 3, "fibres": 2, "cells": 3})
+    kind = chance.among({"patches": 3, "ridges": 3, "fibres": 4, "cells": 3})
     if kind == "patches":
         light = (texture - np.quantile(texture[::3, ::3], chance.between(0.05, 0.9))).clip(0)
     elif kind == "ridges":
@@ -92,19 +101,21 @@ def _specimen(chance: Chance, photographs: Photographs, size: Sequence[int]) -> 
     else:
         field = chance.field(size, chance.scale(6, 50))
         light = ((field - chance.between(0, 1.3)) * chance.scale(1.5, 10)).clip(0, 1) * (0.1 + texture)
-    light = _soft(light ** chance.scale(0.8, 1.8), chance.scale(0.4, 2.5))
-    return light + chance.between(0, 0.6) * _soft(light, 6) if chance.of(0.5) else light
+    return _soft(light ** chance.scale(0.8, 1.8), chance.scale(0.5, 2.5))
 
 
 def _fibres(chance: Chance, size: Sequence[int]) -> Array:
-    canvas, heading, spread = np.zeros(size, np.uint8), chance.between(0, np.pi), chance.scale(0.05, 2)
-    for _ in range(int(chance.scale(0.03, 0.8) * max(size)) + 1):
-        angles = heading + spread * chance.normal(1) + np.cumsum(0.1 * chance.normal(10))
-        path = (
-            chance.rng.random(2) * size[::-1] + 8 * np.cumsum(np.c_[np.cos(angles), np.sin(angles)], 0) - 20
-        )
-        cv2.polylines(canvas, [(16 * path).astype(np.int32)], False, chance.whole(40, 255), 1, cv2.LINE_AA, 4)
-    return canvas.astype(np.float32) / 255
+    """From long straight filaments to short curled tubules. Where they cross, their light adds up."""
+    layers, heading, spread = np.zeros((4, *size), np.uint8), chance.between(0, np.pi), chance.scale(0.05, 3)
+    step = chance.scale(1, 12)
+    curl = chance.scale(0.15, 0.8) / step**0.7
+    for number in range(int(chance.scale(0.15, 5) * max(size) / step) + 1):
+        angles = heading + spread * chance.normal(1) + np.cumsum(curl * chance.normal(10))
+        path = step * np.cumsum(np.c_[np.cos(angles), np.sin(angles)], 0)
+        path += chance.rng.random(2) * size[::-1] - path[5]
+        points, brightness = [(16 * path).astype(np.int32)], int(chance.scale(30, 255))
+        cv2.polylines(layers[number % 4], points, False, brightness, 1, cv2.LINE_AA, 4)
+    return layers.mean(0, np.float32) / 255
 
 
 def _stars(chance: Chance, size: Sequence[int]) -> Array:

@@ -170,7 +170,7 @@ def test_a_layer_gives_the_gradients_of_the_pytorch_path(case, device):
 def test_the_blind_default_with_its_coloured_noise(device):
     # Coarse scales are mirrored to a usable size, and rounding then decides between tied matches. So the
     # paths are compared step by step, on the same groups.
-    layer, x = td.NoiseClinic(preset="fast").to(device), scattered((1, 1, 13, 12), device)
+    layer, x = td.NoiseClinic().to(device), scattered((1, 1, 13, 12), device)
     with (
         patch.object(multiscale, "bayes_sums", wraps=bayes_sums) as fused,
         torch.no_grad(),

@@ -29,6 +29,10 @@ def grainy(channels=3, dtype=torch.float32, size=(75, 77)):
     return CorrelatedNoise(0.06, 0.7)(photograph(*size, channels, dtype), torch.Generator().manual_seed(0))
 
 
+def with_shared_grain(clean):
+    return clean + 0.05 * torch.randn(clean.shape[-2:], generator=torch.Generator().manual_seed(0))
+
+
 def rms(difference):
     return float(difference.square().mean().sqrt())
 
@@ -63,18 +67,29 @@ def test_a_render_under_a_clear_sky_is_denoised():
     assert psnr(td.NoiseClinic(strength=2)(noisy), clean) > psnr(noisy, clean) + 6
 
 
-def test_noise_that_varies_with_position_is_mapped_and_removed():
+@pytest.mark.parametrize("preset", PRESETS)
+def test_grain_that_the_colours_share_is_removed_as_well_as_from_each_alone(preset):
+    clean = photograph(128, 160, 3)[0]
+    noisy = with_shared_grain(clean)
+    alone = td.NLBayes(0.05)(noisy[:, None])[:, 0]
+    assert psnr(td.NoiseClinic(preset=preset)(noisy), clean) > psnr(alone, clean) - 0.5
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_noise_that_varies_with_position_is_mapped_and_removed(preset):
     clean, sigma = photograph(128, 160), torch.where(torch.arange(160) < 112, 0.03, 0.08)
     noisy = clean + sigma * torch.randn_like(clean)
-    assert psnr(clinic(noisy), clean) > psnr(td.NoiseClinic(preset="fast")(noisy), clean) + 1
-    assert (clinic.sigma_map(noisy) / sigma).log().abs().median() < 0.2
+    layer = td.NoiseClinic(preset=preset)
+    assert psnr(layer(noisy), clean) > psnr(td.NLBayes()(noisy, sigma.expand_as(noisy)), clean) - 0.5
+    assert (layer.sigma_map(noisy) / sigma).log().abs().median() < 0.2
 
 
-def test_faint_stars_keep_their_light():
+@pytest.mark.parametrize("preset", PRESETS)
+def test_faint_stars_keep_their_light(preset):
     rows = (torch.arange(192.0) % 24 - 11.7).square()
     squared_distances = rows[:, None] + rows
     noisy, inside = 5 * (-squared_distances / 3.25).exp() + torch.randn(192, 192), squared_distances < 20
-    assert clinic(noisy)[inside].sum() > 0.9 * noisy[inside].sum()
+    assert td.NoiseClinic(preset=preset)(noisy)[inside].sum() > 0.9 * noisy[inside].sum()
 
 
 def test_the_correctors_tiles_leave_no_seams(monkeypatch):
@@ -144,9 +159,10 @@ def test_with_a_sigma_it_is_nl_bayes():
     assert_close(td.NoiseClinic(SIGMA, strength=2)(x), td.NLBayes(SIGMA)(x, 2 * SIGMA), atol=1e-3, rtol=0)
 
 
-def test_strength_sets_how_much_is_removed():
-    x = grainy(1)
-    removed = [rms(td.NoiseClinic(strength=strength)(x) - x) for strength in (1e-4, 0.5, 1, 2, 1e4)]
+@pytest.mark.parametrize("preset", PRESETS)
+def test_strength_sets_how_much_is_removed(preset):
+    x, strengths = grainy(1), (1e-4, 0.5, 0.8, 1, 2, 1e4)
+    removed = [rms(td.NoiseClinic(preset=preset, strength=strength)(x) - x) for strength in strengths]
     assert removed == sorted(set(removed))
     assert removed[0] < 1e-4
 
@@ -208,12 +224,12 @@ def test_a_batch_takes_no_more_launches_than_one_image():
 def test_only_a_finished_jpeg_is_given_more_margin(monkeypatch):
     clean = photograph(128, 160, 3)[0]
     raw = CorrelatedNoise(0.02, 0.8)(clean, torch.Generator().manual_seed(0))
-    x = torch.stack([through_jpeg(raw, 85), noisy_photograph(128, 160, 3)[0]])
-    finished, white = clinic(x) - x
-    monkeypatch.setattr(noise_clinic, "allowing_for_processing", lambda plan, estimate: plan)
-    plain_finished, plain_white = clinic(x) - x
+    x = torch.stack([through_jpeg(raw, 85), noisy_photograph(128, 160, 3)[0], with_shared_grain(clean)])
+    finished, *others = clinic(x) - x
+    monkeypatch.setattr(noise_clinic, "allowing_for_processing", lambda plan, processed: plan)
+    plain_finished, *plain_others = clinic(x) - x
     assert rms(finished) > 1.05 * rms(plain_finished)
-    assert torch.equal(white, plain_white)
+    assert all(map(torch.equal, others, plain_others))
 
 
 def test_regions_leave_no_seams(monkeypatch):
@@ -236,10 +252,11 @@ def test_gradcheck_through_the_estimate():
     check_gradients(clinic, grainy(1, torch.float64, (48, 48)), eps=1e-7)
 
 
-def test_gradients_are_finite_on_flat_clipped_and_colourless_images():
+@pytest.mark.parametrize("preset", ["fast", "default"])
+def test_gradients_are_finite_on_flat_clipped_and_colourless_images(preset):
     x = grainy()
     x = torch.cat([0 * x, (3 * x - 1).clamp(0, 1), x[:, :1].expand_as(x)]).requires_grad_()
-    layer = td.NoiseClinic(learnable=True)
+    layer = td.NoiseClinic(preset=preset, learnable=True)
     layer(x).backward(torch.randn_like(x))
     assert x.grad.isfinite().all()
     assert 0 < layer.log_strength.grad.abs() < torch.inf

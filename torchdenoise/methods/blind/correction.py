@@ -16,51 +16,68 @@ from torchdenoise.noise.estimation.blocks import BLOCK, frequencies
 from torchdenoise.noise.estimation.curves import interpolation_weights
 from torchdenoise.patches.chunking import joined, recomputed, tiles
 from torchdenoise.patches.colour import from_opponent, to_opponent
-from torchdenoise.patches.padding import mirror_pad
+from torchdenoise.patches.padding import corner, mirror_pad
 from torchdenoise.patches.scales import halved
 
 CORRECTOR_FORMAT = Kind("torchdenoise noise corrector")
 # In pixels. What lies beyond the halo changes next to nothing.
-_TILE_AREA, _HALO = 2**18, 4 * MULTIPLE
+_TILE_AREA, _HALO = 2**19, 5 * MULTIPLE
 
 
-def shipped_corrector() -> Corrector:
-    return with_constants(Corrector, _shipped_tensors())
+def shipped_corrector(*, guided: bool) -> Corrector:
+    return with_constants(
+        partial(Corrector, guided=guided), _shipped_tensors("guided" if guided else "alone")
+    )
 
 
 @cache
-def _shipped_tensors() -> dict[str, Tensor]:
+def _shipped_tensors(kind: str) -> dict[str, Tensor]:
     # They outlive this call, so they must be ordinary tensors whatever mode it runs in.
     with torch.inference_mode(False), torch.device("cpu"):
-        return read_archive(shipped_file("noise-corrector.safetensors"), CORRECTOR_FORMAT)[0]
+        return read_archive(shipped_file(f"noise-corrector-{kind}.safetensors"), CORRECTOR_FORMAT)[0]
 
 
-def correct(network: Corrector, x: Tensor, pilot: Tensor, estimate: Estimate) -> Tensor:
-    """What to add to the `pilot` of grey or RGB images (B, C, H, W) from `in_contrast_units`."""
+def correct(
+    network: Corrector,
+    x: Tensor,
+    pilot: Tensor | None,
+    estimate: Estimate,
+    products: torch.dtype | None = None,
+) -> Tensor:
+    """What to add to the `pilot` of grey or RGB images (B, C, H, W) from `in_contrast_units`, or to them."""
     height, width = x.shape[2:]
     # At the coarse scales, one hot pixel would reach far.
     tame = without_outliers(x, x.new_ones(()))
-    x, pilot = tame, torch.where(tame == x, pilot, tame)
-    x, pilot = (mirror_pad(image, (0, -width % MULTIPLE, 0, -height % MULTIPLE)) for image in (x, pilot))
+    images = [tame] if pilot is None else [tame, torch.where(tame == x, pilot, tame)]
+    images = [mirror_pad(image, (0, -width % MULTIPLE, 0, -height % MULTIPLE)) for image in images]
     # Small tiles cost a CPU no time and save it memory. A GPU would pay for their launches.
-    area = _TILE_AREA if x.is_cpu else 4 * _TILE_AREA
-    _, rows, columns = tiles(1, x.shape[2] // MULTIPLE, x.shape[3] // MULTIPLE, area // MULTIPLE**2)
+    area = _TILE_AREA if x.is_cpu else 2 * _TILE_AREA
+    _, rows, columns = tiles(1, *(side // MULTIPLE for side in images[0].shape[2:]), area // MULTIPLE**2)
+    work, curves = partial(_correct_tile, network, products or x.dtype), band_curves(estimate)
 
     def tile(*spans: slice) -> Tensor:
         (top, bottom), (left, right) = ((MULTIPLE * span.start, MULTIPLE * span.stop) for span in spans)
         above, before = min(top, _HALO), min(left, _HALO)
-        crops = (v[..., top - above : bottom + _HALO, left - before : right + _HALO] for v in (x, pilot))
-        change = recomputed(partial(_correct_tile, network), *crops, *estimate)
+        crops = (v[..., top - above : bottom + _HALO, left - before : right + _HALO] for v in images)
+        change = recomputed(work, estimate.knots, curves, *crops)
         return change[..., above : above + bottom - top, before : before + right - left]
 
-    return joined([joined([tile(row, column) for column in columns], 3) for row in rows], 2)[
-        ..., :height, :width
-    ]
+    return corner(
+        joined([joined([tile(row, column) for column in columns], 3) for row in rows], 2), height, width
+    )
 
 
-def _correct_tile(network: Corrector, x: Tensor, pilot: Tensor, *estimate: Tensor) -> Tensor:
-    images = (three_channels(to_opponent(image)) for image in (x, pilot))
-    change = network(*images, expected_variances(Estimate(*estimate), x)).change
+def _correct_tile(
+    network: Corrector,
+    products: torch.dtype,
+    knots: Tensor,
+    curves: Tensor,
+    x: Tensor,
+    pilot: Tensor | None = None,
+) -> Tensor:
+    expected = expected_variances(knots, curves, x.mean(1, keepdim=True))
+    pilot = None if pilot is None else three_channels(to_opponent(pilot))
+    change = network(three_channels(to_opponent(x)), pilot, expected, products).change
     return from_opponent(change[:, : x.shape[1]])
 
 
@@ -69,16 +86,21 @@ def three_channels(opponent: Tensor) -> Tensor:
     return opponent if opponent.shape[1] == 3 else F.pad(opponent, (0, 0, 0, 0, 0, 2))
 
 
-def expected_variances(estimate: Estimate, x: Tensor) -> list[Tensor]:
-    """The argument `expected` of `Corrector`: the noise curves, read at each cell's intensity."""
-    high = frequencies(x) >= BLOCK - 1
-    bands = torch.stack([~high, high], 1).to(x)
-    curves = estimate.presence.view(-1, 1, 1, 1, 1) * estimate.variances @ (bands / bands.sum(0))
-    curves = F.pad(curves.flatten(3), (0, 6 - 2 * x.shape[1]))
-    intensity, maps = x.mean(1, keepdim=True), []
+def band_curves(estimate: Estimate) -> Tensor:
+    """(B, scales, K, 6): the noise's variance in each channel's low and high frequencies."""
+    variances = estimate.presence.view(-1, 1, 1, 1, 1) * estimate.variances
+    high = frequencies(variances) >= BLOCK - 1
+    bands = torch.stack([~high, high], 1).to(variances)
+    curves = (variances @ (bands / bands.sum(0))).flatten(3)
+    return F.pad(curves, (0, 6 - curves.shape[3]))
+
+
+def expected_variances(knots: Tensor, curves: Tensor, intensity: Tensor) -> list[Tensor]:
+    """The argument `expected` of `Corrector`: the `band_curves`, read at each cell's intensity."""
+    maps = []
     for scale, curve in enumerate(curves.unbind(1)):
         intensity = halved(intensity)
         smooth = F.avg_pool2d(intensity, 3, 1, 1, count_include_pad=False) if scale == 0 else intensity
-        shares = interpolation_weights(estimate.knots[:, None], smooth.flatten(1))
-        maps.append((shares @ curve).mT.unflatten(2, smooth.shape[2:]))
+        shares = interpolation_weights(knots[:, None], smooth.flatten(1))
+        maps.append((curve.mT @ shares.mT).unflatten(2, smooth.shape[2:]))
     return maps

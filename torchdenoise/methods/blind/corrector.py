@@ -1,7 +1,7 @@
-"""A small U-Net that sees position: it corrects a first estimate of the image.
+"""A small U-Net that sees position: it corrects a filter's result, or else the noisy image itself.
 
-It works on a pyramid. Each scale is divided by its own local contrast on the way in, and multiplied by it on
-the way out. So the network commutes with scale and offset, and treats shadows and highlights alike.
+It works on a Laplacian pyramid. Each scale is divided by its own local contrast on the way in, and multiplied
+by it on the way out. So the network commutes with scale and offset, and treats shadows and highlights alike.
 """
 
 import math
@@ -13,23 +13,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdenoise.patches.scales import halved
+from torchdenoise.patches.scales import doubled, halved
 
-_WIDTHS = 32, 48, 64, 64
+# The channels at each scale, with a first estimate and without one.
+_GUIDED_WIDTHS, _WIDTHS = (48, 64, 64, 64), (32, 64, 64, 64)
 #: The sides of an image must be multiples of this.
 MULTIPLE = 2 ** len(_WIDTHS)
-# A cell is 2×2 pixels of three channels. It comes with 8 logarithms, and gets three numbers a channel.
-_CELL = 12
-_INPUTS, _OUTPUTS = 2 * _CELL + 8, _CELL + 9
+# A cell is 2×2 pixels of three channels. It comes with 8 logarithms of ratios of energy.
+_CELL, _RATIOS = 12, 8
 # In units of the image's typical contrast, squared.
 _FAINTEST = 1e-8
 
 
 class Correction(NamedTuple):
-    #: (B, 3, H, W): what to add to the first estimate.
+    #: (B, 3, H, W): what to add to the first estimate, or to the image if there is none.
     change: Tensor
-    #: For each scale, (B, 3, H / 2ˢ⁺¹, W / 2ˢ⁺¹): the `cell_variance` of the noise. It guides training.
-    variances: list[Tensor]
+    #: For each scale, (B, 3, H / 2ˢ⁺¹, W / 2ˢ⁺¹): the noise's deviation within each cell. It guides training.
+    sigmas: list[Tensor]
 
 
 class _Convolution(nn.Module):
@@ -63,54 +63,58 @@ class _Scale(NamedTuple):
     features: Tensor
     #: (B, 1, h, w)
     contrast: Tensor
-    #: The first estimate less its next coarser scale, over `contrast`.
+    #: The first estimate less its next coarser scale.
     detail: Tensor
-    removed: Tensor
+    removed: Tensor | None
 
 
 class Corrector(nn.Module):
-    def __init__(self) -> None:
+    """One that is `guided` takes a first estimate."""
+
+    def __init__(self, *, guided: bool) -> None:
         super().__init__()
-        pairs = list(pairwise(_WIDTHS))
-        self.see = nn.ModuleList(_Convolution(_INPUTS, width) for width in _WIDTHS)
+        self.guided = guided
+        widths = _GUIDED_WIDTHS if guided else _WIDTHS
+        pairs = list(pairwise(widths))
+        inputs, outputs = (1 + guided) * _CELL + _RATIOS, _CELL + (2 + guided) * 3
+        self.see = nn.ModuleList(_Convolution(inputs, width) for width in widths)
         self.down = nn.ModuleList(_Convolution(fine, coarse, 2, 2) for fine, coarse in pairs)
-        self.encode = nn.ModuleList(_Residual(width) for width in _WIDTHS[1:])
+        self.encode = nn.ModuleList(_Residual(width) for width in widths[1:])
         self.up = nn.ModuleList(_Convolution(coarse, 4 * fine, 1, gain=0.5) for fine, coarse in pairs)
         self.decode = nn.ModuleList(_Residual(fine) for fine, _ in pairs)
-        self.answer = nn.ModuleList(_Convolution(width, _OUTPUTS, 1, gain=0.01) for width in _WIDTHS)
+        self.answer = nn.ModuleList(_Convolution(width, outputs, 1, gain=0.01) for width in widths)
 
-    def forward(self, x: Tensor, pilot: Tensor, expected: Sequence[Tensor]) -> Correction:
+    def forward(
+        self, x: Tensor, pilot: Tensor | None, expected: Sequence[Tensor], products: torch.dtype
+    ) -> Correction:
         """Images are (B, 3, H, W), in opponent channels; a grey one has zeros for chroma.
 
         Args:
             x: the noisy image.
-            pilot: the first estimate, which may be `x` itself.
+            pilot: the first estimate.
             expected: for each scale, (B, 6, h, w): the variance that the noise curves give each cell, in
                 each channel's low and high frequencies.
+            products: the dtype of the convolutions.
         """
-        scales = _pyramid(x, pilot, expected)
+        scales = _pyramid(x, pilot, expected, products)
         states = [self.see[0](scales[0].features)]
         for i, scale in enumerate(scales[1:]):
             states.append(self.encode[i](self.see[i + 1](scale.features) + self.down[i](F.silu(states[i]))))
         state = states.pop()
-        change, variance = _read_out(self.answer[-1](state), scales.pop())
-        variances = [variance]
+        change, sigma = _read_out(self.answer[-1](state), scales.pop())
+        sigmas = [sigma]
         for i in reversed(range(len(scales))):
-            state = self.decode[i](states.pop() + F.pixel_shuffle(self.up[i](state), 2))
-            finer, variance = _read_out(self.answer[i](state), scales.pop())
+            state = self.decode[i](_plus_shuffled(states.pop(), self.up[i](state)))
+            finer, sigma = _read_out(self.answer[i](state), scales.pop())
             change = finer + doubled(change)
-            variances.insert(0, variance)
-        return Correction(change, variances)
+            sigmas.insert(0, sigma)
+        return Correction(change, sigmas)
 
 
-def cell_variance(x: Tensor) -> Tensor:
-    """The variance within each 2×2 pixels. Over all scales, these add up to the variance of a pixel."""
-    cells = _cells(x)
-    return (cells - cells.mean(2, keepdim=True)).square().mean(2)
-
-
-def doubled(x: Tensor) -> Tensor:
-    return F.interpolate(x, scale_factor=2, mode="bilinear")
+def _plus_shuffled(fine: Tensor, coarse: Tensor) -> Tensor:
+    """Add each quarter of the channels of `coarse` to one of 2×2 places. Channels stay last in memory."""
+    places = coarse.movedim(1, 3).unflatten(3, (2, 2, -1)).transpose(2, 3)
+    return (fine.movedim(1, 3).reshape(places.shape) + places).flatten(3, 4).flatten(1, 2).movedim(3, 1)
 
 
 def _cells(x: Tensor) -> Tensor:
@@ -126,29 +130,39 @@ def _around(x: Tensor) -> Tensor:
     return x / 81
 
 
-def _pyramid(x: Tensor, pilot: Tensor, expected: Sequence[Tensor]) -> list[_Scale]:
-    removed, scales = x - pilot, []
-    for told in expected:
-        coarse = halved(pilot)
-        detail, cells = _cells(pilot - doubled(coarse)), _cells(removed)
-        taken = _around(cells.square().mean((1, 2))[:, None])
-        energy = _around(detail.square().mean((1, 2))[:, None]) + taken + _FAINTEST
+def _pyramid(x: Tensor, pilot: Tensor | None, expected: Sequence[Tensor], dtype: torch.dtype) -> list[_Scale]:
+    image, removed = (x, None) if pilot is None else (pilot, x - pilot)
+    scales = []
+    for number, told in enumerate(expected, 1):
+        coarse = halved(image)
+        # The last scale takes in the slow waves too.
+        detail = _cells(image - doubled(_around(coarse) if number == len(expected) else coarse))
+        level = detail.square().mean((1, 2))[:, None]
+        energy, cells, residue = _around(level) + _FAINTEST, None, []
+        if removed is not None:
+            cells = _cells(removed)
+            level = _around(cells.square().mean((1, 2))[:, None])
+            energy, removed = energy + level, cells.mean(2)
+            residue = [cells.flatten(1, 2) * (level + 1e-4 * energy).rsqrt()]
         # Against the surroundings, a cell's contrast tells an edge from even noise.
         wide = doubled(_around(halved(energy)))[..., : energy.shape[2], : energy.shape[3]]
-        taken = taken + 1e-4 * energy
-        ratios = (torch.cat([told, taken, wide], 1) / energy + 1e-4).log() / 3 + 0.5
+        ratios = (torch.cat([told, level, wide], 1) / energy + 1e-4).log() / 3 + 0.5
         contrast = energy.sqrt()
-        detail = detail / contrast[:, None]
-        features = torch.cat([detail.flatten(1, 2), cells.flatten(1, 2) * taken.rsqrt(), ratios], 1)
-        scales.append(_Scale(features.contiguous(memory_format=torch.channels_last), contrast, detail, cells))
-        pilot, removed = coarse, cells.mean(2)
+        features = torch.cat([detail.flatten(1, 2) / contrast, *residue, ratios], 1)
+        scales.append(
+            _Scale(features.to(dtype).contiguous(memory_format=torch.channels_last), contrast, detail, cells)
+        )
+        image = coarse
     return scales
 
 
 def _read_out(answer: Tensor, scale: _Scale) -> tuple[Tensor, Tensor]:
-    """Give back a share of what was removed, and change the rest in proportion to the noise that is found."""
-    free, level, shrink, restore = answer.to(scale.contrast.dtype).contiguous().split([_CELL, 3, 3, 3], 1)
-    sigma = 3 * scale.contrast * torch.sigmoid(2 * level - 1.5)
-    change = torch.addcmul(free.unflatten(1, (3, 4)), shrink[:, :, None], scale.detail) * sigma[:, :, None]
-    change = torch.addcmul(change, restore[:, :, None], scale.removed, value=0.5)
-    return F.pixel_shuffle(change.flatten(1, 2), 2), sigma.square()
+    """Drop a share of the detail, give back one of what was removed, and add in proportion to the noise."""
+    answer = answer.to(scale.contrast.dtype, memory_format=torch.contiguous_format)
+    free, gates = answer[:, :_CELL].unflatten(1, (3, 4)), answer[:, _CELL:, None]
+    level, dropped = torch.sigmoid(2 * gates[:, :6] - 1.5).chunk(2, 1)
+    sigma = 3 * scale.contrast[:, None] * level
+    change = torch.addcmul(free * sigma, dropped, scale.detail, value=-1)
+    if scale.removed is not None:
+        change = torch.addcmul(change, gates[:, 6:], scale.removed, value=0.5)
+    return F.pixel_shuffle(change.flatten(1, 2), 2), sigma[:, :, 0]

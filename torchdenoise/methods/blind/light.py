@@ -1,13 +1,14 @@
 """Giving back the light that was removed with the noise. Images are (B, C, H, W)."""
 
+from functools import reduce
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdenoise.methods.blind.corrector import doubled
 from torchdenoise.noise.estimation.blind import ramp
 from torchdenoise.patches.padding import mirror_pad
-from torchdenoise.patches.scales import halved
+from torchdenoise.patches.scales import doubled, halved
 
 _REGION = 8
 # Between these heights above all that is 4 pixels away, in deviations of the noise, a spot becomes a source.
@@ -32,13 +33,17 @@ def without_sources(removed: Tensor, x: Tensor) -> Tensor:
     """
     coarse = halved(removed)
     clean = mirror_pad((halved(x) - coarse).mean(1, keepdim=True), 2)
-    rows, columns = F.max_pool2d(clean, (1, 5), 1), F.max_pool2d(clean, (5, 1), 1)
+    rows, columns = _greatest_of_five(clean, 3), _greatest_of_five(clean, 2)
     ring = torch.stack([rows[..., :-4, :], rows[..., 4:, :], columns[..., :-4], columns[..., 4:]]).amax(0)
     noise = _smoothed(_smoothed(halved(removed.square()).mean(1, keepdim=True))).add(1e-12).sqrt()
     height = (clean[..., 2:-2, 2:-2] - ring) / noise
-    is_source = ramp(height, *_SOURCE)
-    light = _smoothed(coarse * F.max_pool2d(is_source, 5, 1, 2))
+    is_source = F.pad(ramp(height, *_SOURCE), (2, 2, 2, 2))
+    light = _smoothed(coarse * _greatest_of_five(_greatest_of_five(is_source, 2), 3))
     return removed - doubled(light)[..., : x.shape[2], : x.shape[3]]
+
+
+def _greatest_of_five(x: Tensor, dim: int) -> Tensor:
+    return reduce(torch.maximum, (x.narrow(dim, start, x.shape[dim] - 4) for start in range(5)))
 
 
 def _smoothed(x: Tensor) -> Tensor:

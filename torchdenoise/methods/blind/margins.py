@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.noise.estimation.blind import Estimate
+from torchdenoise.noise.estimation.blind import Estimate, ramp
 from torchdenoise.noise.estimation.blocks import BLOCK, frequencies
 from torchdenoise.noise.estimation.network import WIDTH, Dense, bounded
 
@@ -19,6 +19,8 @@ _MARGIN, _FLAT = 1.25, 1.35
 _SETTINGS = 8
 # The variance of chroma's high frequencies, over that of luminance's low ones.
 _PROCESSED, _UNPROCESSED = 0.015, 0.03
+# That of chroma over that of luminance, at quarter size. Grain that the colours share has less.
+_BLOTCHY = 0.04, 0.1
 
 
 class Plan(NamedTuple):
@@ -60,23 +62,30 @@ class Margins(nn.Module):
         )
 
 
-def allowing_for_processing(plan: Plan, estimate: Estimate) -> Plan:
-    """More, for a camera's finished JPEG, which is known by the fine chroma noise that it lacks.
+def processing(estimate: Estimate) -> Tensor:
+    """(B,): 1 for a camera's finished JPEG, which has coarse chroma noise and no fine; or down to 0."""
+    if estimate.variances.shape[3] != 3:
+        return torch.zeros_like(estimate.presence)
+    fine, _, coarse, *_ = estimate.variances.mean(2).unbind(1)
+    high = (frequencies(fine) >= BLOCK - 1).to(fine)
+    low = (frequencies(fine) > 0).to(fine) - high
+    share = (fine[:, 1:].mean(1) @ high / high.sum()) / (fine[:, 0] @ low / low.sum())
+    blotches = coarse[:, 1:, 1:].mean((1, 2)) / coarse[:, 0, 1:].mean(1)
+    return ramp(share, _UNPROCESSED, _PROCESSED) * ramp(blotches, *_BLOTCHY)
+
+
+def allowing_for_processing(plan: Plan, processed: Tensor) -> Plan:
+    """More, for the images that were `processed`.
 
     Noise reduction and compression wipe weak frequencies from the flat blocks, where the noise is measured,
     but not from the rest. Real cameras do so more than the simulated ones that set the margins.
     """
-    if estimate.variances.shape[3] != 3:
+    if plan.first.shape[3] != 3:
         return plan
-    spectrum = estimate.variances[:, 0].mean(1)
-    high = (frequencies(spectrum) >= BLOCK - 1).to(spectrum)
-    low = (frequencies(spectrum) > 0).to(spectrum) - high
-    share = (spectrum[:, 1:].mean(1) @ high / high.sum()) / (spectrum[:, 0] @ low / low.sum())
-    processed = ((_UNPROCESSED - share) / (_UNPROCESSED - _PROCESSED)).clamp(0, 1).view(-1, 1, 1, 1, 1)
 
     def raised(variances: Tensor) -> Tensor:
         luminance, chroma = variances.split([1, 2], 3)
         more = torch.cat([2 * luminance, 4 * chroma], 3) + 0.1 * luminance.mean(4, keepdim=True)
-        return torch.lerp(variances, more, processed)
+        return torch.lerp(variances, more, processed.view(-1, 1, 1, 1, 1))
 
     return plan._replace(first=raised(plan.first), second=raised(plan.second))

@@ -16,41 +16,31 @@ from torchdenoise.patches.groups import Sums, collaborate
 from torchdenoise.patches.matching import Matches, Search
 from torchdenoise.patches.scales import halved, with_coarse
 
-#: One for each step. Step 2 may be left out.
-Searches = tuple[Search, ...]
-
-_FULL = Search(4, 23, 60, 4), Search(6, 27, 54, 4)
-_NARROW = Search(4, 15, 36, 4), Search(6, 15, 24, 6)
-_ONE_STEP = (Search(4, 17, 42, 4),)
-
+_FIRST_SEARCH, _SECOND_SEARCH = Search(4, 23, 60, 4), Search(6, 27, 54, 4)
 # Step 1's ridge, as a multiple of the noise variance.
 _FIRST_RIDGE = 0.1
 
 
-def multiscale_bayes(x: Tensor, plan: Plan, *, fast: bool = False) -> Tensor:
+def multiscale_bayes(x: Tensor, plan: Plan) -> Tensor:
     """Denoise grey or RGB images (B, C, H, W)."""
-    # The coarse scales cost little. Colour gains least from a second step at the fine ones.
-    quick: list[Searches] = [_ONE_STEP, _ONE_STEP, _NARROW] if x.shape[1] == 3 else [_NARROW, _NARROW]
-    searches = quick * fast + [_FULL] * plan.first.shape[1]
     plan = plan._replace(knots=plan.knots * math.sqrt(x.shape[1]))  # As values of the first opponent channel.
-    return from_opponent(_from_coarse_to_fine(to_opponent(x), plan, searches))
+    return from_opponent(_from_coarse_to_fine(to_opponent(x), plan))
 
 
-def _from_coarse_to_fine(x: Tensor, plan: Plan, by_scale: list[Searches]) -> Tensor:
-    last, (first, *others) = plan.first.shape[1] == 1, by_scale[0]
+def _from_coarse_to_fine(x: Tensor, plan: Plan) -> Tensor:
+    last = plan.first.shape[1] == 1
     with progress.stage(0, 3 - last):
-        step = partial(_filter, first.patch_size)
+        step = partial(_filter, _FIRST_SEARCH.patch_size)
         curves = plan.knots, plan.first[:, 0], plan.flat_below[:, 0]
-        clean = collaborate(step, first, x[:, :1], [x], x[:, :1], per_image=curves)
+        clean = collaborate(step, _FIRST_SEARCH, x[:, :1], [x], x[:, :1], per_image=curves)
     with progress.stage(1, 3 - last):
-        for second in others:
-            step = partial(_filter, second.patch_size)
-            curves = plan.knots, plan.second[:, 0], torch.zeros_like(plan.flat_below[:, 0])
-            clean = collaborate(step, second, clean, [x, clean], clean[:, :1], per_image=curves)
+        step = partial(_filter, _SECOND_SEARCH.patch_size)
+        curves = plan.knots, plan.second[:, 0], torch.zeros_like(plan.flat_below[:, 0])
+        clean = collaborate(step, _SECOND_SEARCH, clean, [x, clean], clean[:, :1], per_image=curves)
     if last:
         return clean
     with progress.stage(2, 3):
-        coarse = _from_coarse_to_fine(halved(x), plan.coarser(), by_scale[1:])
+        coarse = _from_coarse_to_fine(halved(x), plan.coarser())
     return with_coarse(clean, coarse, plan.blend[:, 0, :, None, None])
 
 

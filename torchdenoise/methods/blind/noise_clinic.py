@@ -15,12 +15,13 @@ from torchdenoise.core.options import PRESETS, Preset, one_of
 from torchdenoise.methods.blind.correction import correct, shipped_corrector
 from torchdenoise.methods.blind.levels import local_sigma
 from torchdenoise.methods.blind.light import without_light, without_sources
-from torchdenoise.methods.blind.margins import Margins, allowing_for_processing
+from torchdenoise.methods.blind.margins import Margins, allowing_for_processing, processing
 from torchdenoise.methods.blind.multiscale import multiscale_bayes
 from torchdenoise.methods.blind.readings import batched, in_units_of
 from torchdenoise.methods.blind.refinement import Refiner, sigma_map
-from torchdenoise.methods.blind.trust import corrected, say_at
+from torchdenoise.methods.blind.trust import blended, corrected, noisiness
 from torchdenoise.methods.grouping.nl_bayes import NLBayes
+from torchdenoise.methods.mlp.precision import products_for
 from torchdenoise.noise.estimation.blind import (
     Estimate,
     in_contrast_units,
@@ -30,6 +31,10 @@ from torchdenoise.noise.estimation.blind import (
 )
 from torchdenoise.noise.estimation.blocks import alike_channels
 from torchdenoise.patches.chunking import chunk_elements, joined, spans
+from torchdenoise.patches.padding import corner, mirror_pad
+
+# Told of more than this multiple of the noise, a network does nothing sensible.
+_STRONGEST = 4
 
 
 class NoiseClinic(Denoiser):
@@ -41,13 +46,14 @@ class NoiseClinic(Denoiser):
 
     Args:
         sigma: if given, here or in a call, the noise is taken to be white, and this layer is `NLBayes`.
-        preset: "fast", which has no U-Net; "default"; or "best", which adds a trained MLP.
-        strength: multiplies the noise's standard deviation. Below 1 leaves some grain; above 1 smooths more.
+        preset: "default"; "fast", a U-Net with no filter; or "best", which adds an MLP and a second pass.
+        strength: below 1 leaves some grain. Above 1 it multiplies the noise's deviation, and smooths more.
         data_range, learnable: see `Denoiser`.
     """
 
     name = "noise-clinic"
     accepts_sigma_map = True
+    _blind_factor = "strength", 1
 
     def __init__(
         self,
@@ -66,14 +72,14 @@ class NoiseClinic(Denoiser):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "corrector"):  # Pickled by a release that had fewer networks.
+        if not hasattr(getattr(self, "corrector", None), "guided"):  # Pickled with other networks.
             self._add_networks()
             self.to(self._strength("strength").device)
 
     def _add_networks(self) -> None:
         self.estimator = shipped_network()
         self.margins = with_constants(Margins, shipped_weights("margins"))
-        self.corrector = None if self.preset == "fast" else shipped_corrector()
+        self.corrector = shipped_corrector(guided=self.preset != "fast")
         self.refiner = Refiner() if self.preset == "best" else None
 
     def sigma_map(self, x: Tensor) -> Tensor:
@@ -107,23 +113,41 @@ class NoiseClinic(Denoiser):
         """Denoise grey or RGB images (B, C, H, W)."""
         image, safe = in_contrast_units(x)
         estimate = read_noise(self.estimator, image) if known is None else in_units_of(safe, known)
-        strength, stages = self._strength("strength", x), 1 if self.refiner is None else 2
-        with progress.stage(0, stages):
-            clean = self._filtered(image, estimate, strength)
-        if self.refiner is not None:
-            with progress.stage(1, stages):
-                refined = self.refiner(image, strength * sigma_map(estimate, clean), clean)
-            clean = torch.lerp(clean, refined, say_at(strength))
-        removed = image - clean
-        if self.corrector is not None:
-            told = estimate._replace(variances=estimate.variances * strength**2)
-            change = correct(self.corrector, image, clean, told)
-            removed = corrected(removed, change, strength, is_refined=self.refiner is not None)
-            removed = without_sources(removed, image)
-        removed = without_light(removed)
-        scale = estimate.presence.view_as(safe.scale) * safe.scale
+        remove = {"fast": self._by_network, "default": self._by_filter, "best": self._from_two_sides}
+        strength = self._strength("strength", x)
+        removed = remove[self.preset](image, estimate, torch.where(strength < 1, 1, strength))
+        removed = without_light(without_sources(removed, image))
+        # A network that is told of too little noise finds the rest itself. So grain is put back instead.
+        low = strength.clamp_max(1)
+        scale = low**2 * (3 - 2 * low) * estimate.presence.view_as(safe.scale) * safe.scale
         return safe.restored(torch.addcmul(x, removed, scale, value=-1), x)
 
-    def _filtered(self, image: Tensor, estimate: Estimate, strength: Tensor | float) -> Tensor:
-        plan = allowing_for_processing(self.margins(estimate, strength), estimate)
-        return multiscale_bayes(image, plan, fast=self.preset == "fast")
+    def _by_network(self, image: Tensor, estimate: Estimate, strength: Tensor) -> Tensor:
+        products = products_for(self.corrector, image, strength)
+        change = correct(self.corrector, image, None, _told(estimate, strength), products)
+        return change * -noisiness(change)
+
+    def _by_filter(self, image: Tensor, estimate: Estimate, strength: Tensor) -> Tensor:
+        stages, processed = 1 if self.refiner is None else 2, processing(estimate)
+        with progress.stage(0, stages):
+            plan = allowing_for_processing(self.margins(estimate, strength), processed)
+            pilot = multiscale_bayes(image, plan)
+        change = correct(self.corrector, image, pilot, _told(estimate, strength))
+        removed = corrected(image - pilot, change, strength, processed)
+        if self.refiner is None:
+            return removed
+        with progress.stage(1, stages):
+            refined = self.refiner(image, strength * sigma_map(estimate, pilot), pilot)
+        return blended(removed, image - refined, strength)
+
+    def _from_two_sides(self, image: Tensor, estimate: Estimate, strength: Tensor) -> Tensor:
+        """Turned and shifted by a pixel, the image meets every grid anew, and some of the errors cancel."""
+        with progress.stage(0, 2):
+            upright = self._by_filter(image, estimate, strength)
+        with progress.stage(1, 2):
+            turned = self._by_filter(mirror_pad(image.flip(2, 3), (1, 0, 1, 0)), estimate, strength)
+        return (upright + corner(turned.flip(2, 3), *image.shape[2:])) / 2
+
+
+def _told(estimate: Estimate, strength: Tensor) -> Estimate:
+    return estimate._replace(variances=estimate.variances * strength.clamp_max(_STRONGEST) ** 2)

@@ -69,6 +69,7 @@ class NoiseClinic3D(NLBayes3D):
 
     name = "noise-clinic-3d"
     accepts_pilot = False
+    _blind_factor = "strength", 1
 
     def __init__(
         self,

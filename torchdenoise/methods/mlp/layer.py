@@ -132,7 +132,8 @@ class MLPDenoiser(Denoiser):
             # DistributedDataParallel needs a gradient for every parameter, the idle network's too.
             idle = [p for other in self.networks.values() if other is not network for p in other.parameters()]
             sigma = sigma + 0 * sum(weight.flatten()[0].to(x) for weight in idle)
-        products = products_for(network, x, sigma, pilot, mixed=self.mixed_precision)
+        mixed = self.mixed_precision and not network.config.is_basic
+        products = products_for(network, x, sigma, pilot, mixed=mixed)
         if x.shape[1] == network.channels:
             return mlp_denoise(network, x, sigma, stride, pilot, products)
 

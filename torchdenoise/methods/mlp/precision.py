@@ -1,10 +1,9 @@
 """The dtype in which a network multiplies."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdenoise.core.execution import chosen_backend, is_transformed, left_open
-from torchdenoise.methods.mlp.network import PatchNetwork
 
 _CPU_HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported()
 # In a smaller image, rounding the weights to bfloat16 would take about as long as it saves.
@@ -22,13 +21,13 @@ def quickest_products(device: torch.device) -> torch.dtype:
 
 
 def products_for(
-    network: PatchNetwork, x: Tensor, sigma: Tensor, pilot: Tensor | None = None, *, mixed: bool = True
+    network: nn.Module, x: Tensor, *inputs: Tensor | None, mixed: bool = True
 ) -> torch.dtype | None:
-    """As `mlp_denoise` takes it. Wherever a derivative or the plain definition is wanted, it is None."""
-    tensors = x, sigma, pilot, *network.parameters()
+    """For images `x`. Wherever a derivative or the plain definition is wanted, it is None."""
+    tensors = x, *inputs, *network.parameters()
     tracked = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
     plain = chosen_backend() == "torch" or is_transformed() or torch.onnx.is_in_onnx_export()
     if tracked or plain or x.dtype != torch.float32:
         return None
     large = not left_open(*x.shape[2:]) and x.shape[2] * x.shape[3] >= _FEWEST_MIXED_PIXELS
-    return quickest_products(x.device) if mixed and large and not network.config.is_basic else torch.float32
+    return quickest_products(x.device) if mixed and large else torch.float32

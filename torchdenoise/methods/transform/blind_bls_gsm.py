@@ -59,8 +59,7 @@ class BlindBLSGSM(BLSGSM):
     """
 
     name = "blind-bls-gsm"
-    #: A white estimate is no substitute for its own.
-    measures_bands = True
+    _blind_factor = "noise_factor", 2
 
     def __init__(
         self,
