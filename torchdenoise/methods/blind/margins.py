@@ -17,10 +17,9 @@ from torchdenoise.noise.estimation.network import WIDTH, Dense, bounded
 _MARGIN, _FLAT = 1.25, 1.35
 # For each channel: three bands for each of the two steps, the bound, and the share of the coarser scale.
 _SETTINGS = 8
-# The variance of chroma's high frequencies, over that of luminance's low ones.
-_PROCESSED, _UNPROCESSED = 0.015, 0.03
-# That of chroma over that of luminance, at quarter size. Grain that the colours share has less.
-_BLOTCHY = 0.04, 0.1
+# From no sign of a finished JPEG to a sure one. The variance of the high frequencies of chroma, and of
+# luminance, over that of luminance's low ones; and that of chroma over luminance's, at quarter size.
+_NO_FINE_CHROMA, _SOFT, _BLOTCHY = (0.03, 0.015), (0.65, 0.5), (0.04, 0.1)
 
 
 class Plan(NamedTuple):
@@ -63,15 +62,17 @@ class Margins(nn.Module):
 
 
 def processing(estimate: Estimate) -> Tensor:
-    """(B,): 1 for a camera's finished JPEG, which has coarse chroma noise and no fine; or down to 0."""
+    """(B,): 1 for a camera's finished JPEG, or down to 0. Shared grain lacks fine chroma noise too."""
     if estimate.variances.shape[3] != 3:
         return torch.zeros_like(estimate.presence)
     fine, _, coarse, *_ = estimate.variances.mean(2).unbind(1)
     high = (frequencies(fine) >= BLOCK - 1).to(fine)
     low = (frequencies(fine) > 0).to(fine) - high
-    share = (fine[:, 1:].mean(1) @ high / high.sum()) / (fine[:, 0] @ low / low.sum())
+    highs = fine @ high / high.sum() / (fine[:, :1] @ low / low.sum())
     blotches = coarse[:, 1:, 1:].mean((1, 2)) / coarse[:, 0, 1:].mean(1)
-    return ramp(share, _UNPROCESSED, _PROCESSED) * ramp(blotches, *_BLOTCHY)
+    return (
+        ramp(highs[:, 1:].mean(1), *_NO_FINE_CHROMA) * ramp(highs[:, 0], *_SOFT) * ramp(blotches, *_BLOTCHY)
+    )
 
 
 def allowing_for_processing(plan: Plan, processed: Tensor) -> Plan:

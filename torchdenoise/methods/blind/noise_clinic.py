@@ -124,6 +124,8 @@ class NoiseClinic(Denoiser):
 
     def _by_network(self, image: Tensor, estimate: Estimate, strength: Tensor) -> Tensor:
         products = products_for(self.corrector, image, strength)
+        # A finished JPEG has about twice the variance that its flat blocks show.
+        strength = strength * (1 + processing(estimate).view(-1, 1, 1, 1, 1)).sqrt()
         change = correct(self.corrector, image, None, _told(estimate, strength), products)
         return change * -noisiness(change)
 
