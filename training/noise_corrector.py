@@ -27,7 +27,7 @@ from torchdenoise.methods.mlp.precision import quickest_products
 from torchdenoise.patches.scales import halved
 
 # The steps, and how many rounds draw new shots. Filtering a shot takes four times as long as making it.
-_KINDS = {"guided": (44_000, 20), "alone": (52_000, 40)}
+_KINDS = {"guided": (47_200, 20), "alone": (56_000, 40)}
 # Steps in a round, and shots.
 _ROUND = 400
 # The extra weight of an image that the network makes worse.

@@ -59,9 +59,23 @@ def draw_scene(
     else:
         zooms = {"sharp": (1, 1) if chance.of(0.7) else (0.4, 1), "soft": (1.2, 7)}[subject]
         scene = _regraded(chance, photographs.crop(chance, size, chance.scale(*zooms)))
+        scene = _woven(chance, scene) if subject == "sharp" and chance.of(0.25) else scene
     if scene.shape[2] != channels:
         scene = scene.mean(2, keepdims=True) if chance.of(0.7) else scene[..., chance.whole(0, 2), None]
     return scene.clip(0, 1).astype(np.float32), subject in ("drawing", "chart", "stars")
+
+
+def _woven(chance: Chance, scene: Array) -> Array:
+    """With patches of fine stripes, as on cloth, fences or muscle. Photographs have too few of them."""
+    size = scene.shape[:2]
+    rows, columns = np.indices(size, np.float32)
+    for _ in range(chance.whole(1, 3)):
+        angle, frequency = chance.between(0, np.pi), chance.between(0.1, 0.5)
+        folds = chance.scale(0.5, 8) * chance.field(size, chance.scale(30, 100))
+        wave = np.sin(2 * np.pi * frequency * (rows * np.sin(angle) + columns * np.cos(angle) + folds))
+        where = ((chance.field(size, chance.scale(25, 120)) - chance.between(-0.5, 1)) * 8).clip(0, 1)
+        scene = scene * (1 + chance.scale(0.05, 0.7) * where * wave)[..., None]
+    return scene
 
 
 def _regraded(chance: Chance, photograph: Array) -> Array:

@@ -112,6 +112,19 @@ def test_clipped_noise_on_text_is_found():
     assert psnr(clinic(noisy), drawing()) > psnr(td.NLBayes(0.08)(noisy), drawing()) - 1.5
 
 
+unguarded = pytest.mark.xfail(reason="the network alone has no filter to fall back on", strict=True)
+
+
+@pytest.mark.parametrize("preset", [pytest.param("fast", marks=unguarded), "default", "best"])
+@pytest.mark.parametrize("period", [2.5, 4])
+def test_striped_cloth_is_not_taken_for_noise(preset, period):
+    rows, columns = torch.arange(128.0)[:, None], torch.arange(160.0)
+    stripes = torch.sin(2 * torch.pi / period * (0.9 * columns + 0.4 * rows + 4 * torch.sin(rows / 20)))
+    clean = photograph(128, 160) + 0.15 * stripes * (columns > 90)
+    noisy = clean + SIGMA * torch.randn_like(clean)
+    assert rms(td.NoiseClinic(preset=preset)(noisy) - clean) < 1.15 * rms(td.NLBayes(SIGMA)(noisy) - clean)
+
+
 def test_texture_is_not_noise():
     clean = photograph(160, 200, 3)
     assert psnr(clinic(clean), clean) > 60
