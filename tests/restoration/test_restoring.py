@@ -61,7 +61,7 @@ def test_deblurring_finds_its_noise_and_does_not_ring_at_the_borders():
 @pytest.mark.parametrize("name", ["gain", "sigma"])
 @pytest.mark.parametrize("burst", [False, True])
 def test_each_channel_is_restored_under_its_own_level(name, burst):
-    frames = np.stack([as_bytes(GREY, 5) for _ in range(2)])
+    frames = np.random.default_rng(1).normal(GREY, 5, (2, *GREY.shape)).clip(0, 255).astype("u1")
 
     def restored(x, axes, level):
         return td.upscale(x, 2, axes=axes, burst=burst, **{name: level}, **QUICK)

@@ -52,7 +52,7 @@ def correct(
     images = [mirror_pad(image, (0, -width % MULTIPLE, 0, -height % MULTIPLE)) for image in images]
     # Small tiles cost a CPU no time and save it memory. A GPU would pay for their launches.
     area = _TILE_AREA if x.is_cpu else 2 * _TILE_AREA
-    _, rows, columns = tiles(1, *(side // MULTIPLE for side in images[0].shape[2:]), area // MULTIPLE**2)
+    _, rows, columns = tiles(1, -(-height // MULTIPLE), -(-width // MULTIPLE), area // MULTIPLE**2)
     work, curves = partial(_correct_tile, network, products or x.dtype), band_curves(estimate)
 
     def tile(*spans: slice) -> Tensor:
