@@ -73,7 +73,7 @@ class Corrector(nn.Module):
 
     def __init__(self, *, guided: bool) -> None:
         super().__init__()
-        self.guided = guided
+        self.guided = guided  # Older pickles lack it, and `NoiseClinic` replaces those.
         widths = _GUIDED_WIDTHS if guided else _WIDTHS
         pairs = list(pairwise(widths))
         inputs, outputs = (1 + guided) * _CELL + _RATIOS, _CELL + (2 + guided) * 3

@@ -43,6 +43,7 @@ def without_sources(removed: Tensor, x: Tensor) -> Tensor:
 
 
 def _greatest_of_five(x: Tensor, dim: int) -> Tensor:
+    """On a CPU, max pooling is several times slower."""
     return reduce(torch.maximum, (x.narrow(dim, start, x.shape[dim] - 4) for start in range(5)))
 
 

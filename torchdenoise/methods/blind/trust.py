@@ -12,7 +12,7 @@ _REGION = 16
 _CORRECTORS_SAY, _REFINERS_SAY = 0.75, 0.55
 # Between these correlations with its opposite, a few pixels on, a change is no noise but a pattern.
 _STRIPED, _LAGS = (0.5, 0.7), 4
-# Between these shares of the energy that is removed, their difference shows that the filter has failed.
+# Between these shares of the energy that is removed, the two networks' difference shows a wrong estimate.
 _FAILED = 0.05, 0.2
 # Between these deviations of all that would be removed, an image stops being a clean one with fine texture.
 _NOISY = 0.1, 0.2
@@ -21,7 +21,7 @@ _NOISY = 0.1, 0.2
 def corrected(removed: Tensor, change: Tensor, strength: Tensor, processed: Tensor) -> Tensor:
     """What the filter `removed`, less a share of the corrector's `change`."""
     proposed = removed - change
-    # Whatever its say, it removes the noise that the filter missed.
+    # At any strength, it removes the noise that the filter missed.
     missed = (1 - _energy(removed) / _energy(proposed)).relu()
     say = missed + (1 - missed) * _CORRECTORS_SAY * _say_at(strength)
     # It never saw the filter with the margin for a finished JPEG.
